@@ -1,0 +1,1 @@
+"""Find strongly lensed pairs in a gravitational-wave catalog."""

@@ -1,0 +1,1 @@
+"""Sources, lenses and detectors, as plain functions of arrays."""

@@ -1,0 +1,1 @@
+"""Tiles, scheduling, the store and ranking."""

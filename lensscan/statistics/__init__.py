@@ -1,0 +1,1 @@
+"""Event summaries and the pair statistics, as plain functions of arrays."""
