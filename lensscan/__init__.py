@@ -1,1 +1,62 @@
-"""Find strongly lensed pairs in a gravitational-wave catalog."""
+"""Find strongly lensed pairs in a gravitational-wave catalog.
+
+store = lensscan.scan("samples/", output="samples.zarr")
+lensscan.rank(store, top=10)
+"""
+
+import importlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from lensscan.errors import InputError
+
+__all__ = ["InputError", "events", "open_scan", "rank", "scan", "selection", "simulate"]
+
+# Each verb is imported on first use: the command's --help and the workers need none of them.
+_HOMES = {
+    "events": "lensscan.scan.dataset",
+    "open_scan": "lensscan.scan.dataset",
+    "rank": "lensscan.scan.ranking",
+    "scan": "lensscan.cli.scan_verb",
+    "selection": "lensscan.scan.selection_summary",
+    "simulate": "lensscan.simulate.catalog",
+}
+
+
+def _verb(name: str) -> Callable[..., Any]:
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+class _CallablePackage(ModuleType):
+    """A subpackage that also serves as the verb of its name.
+
+    Python binds a subpackage to its name here whenever it is first imported, so a plain function
+    would be replaced, and would itself break `import lensscan.scan.store as store`.
+    """
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:  # lets inspect.signature and notebooks find the options
+        return _verb(self.__name__.rpartition(".")[2])
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.__wrapped__(*arguments, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (self.__name__,)
+
+
+importlib.import_module("lensscan.scan").__class__ = _CallablePackage
+importlib.import_module("lensscan.simulate").__class__ = _CallablePackage
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("lensscan")
+    if name in _HOMES:
+        return _verb(name)
+    raise AttributeError(f"module 'lensscan' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,1 +1,89 @@
-"""The command line: one module for each command."""
+"""The `lensscan` command. Exit status: 0 done, 2 bad input, 1 other failure, 130 interrupted.
+
+Each command is a module here with `add_parser(subparsers)`, which sets `run(arguments)` as a default.
+Heavy libraries are imported inside `run`, so that `--help` answers at once.
+"""
+
+import argparse
+import importlib.util
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import lensscan
+from lensscan.cli.output import printable
+from lensscan.errors import InputError
+
+COMMANDS = ("scan", "rank", "events", "selection", "simulate")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lensscan",
+        description="Find strongly lensed pairs in a gravitational-wave catalog.",
+        epilog="To try it: lensscan scan demo",
+    )
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in COMMANDS:
+        if importlib.util.find_spec(f"lensscan.cli.{command}"):
+            importlib.import_module(f"lensscan.cli.{command}").add_parser(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        with _notices_on_stderr():
+            arguments.run(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(f"error: {error}", status=2)
+    except BrokenPipeError:
+        # The reader (`head`, say) has what it wants. Python would flush again at exit, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        return _fail(f"failed: {error}", status=1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", status=130)
+    return 0
+
+
+def _fail(message: str, *, status: int) -> int:
+    print(f"lensscan: {_printable_lines(message)}", file=sys.stderr)
+    return status
+
+
+def _printable_lines(text: str) -> str:
+    return "\n".join(printable(line) for line in text.split("\n"))
+
+
+class _ShowVersion(argparse.Action):
+    """Unlike argparse's own action, this looks the version up only when asked."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print(f"lensscan {lensscan.__version__}")
+        parser.exit()
+
+
+class _NoticeHandler(logging.Handler):
+    """Finds sys.stderr anew for each notice: progress bars replace it, to keep text above themselves."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "notice: " if record.levelno >= logging.WARNING else ""
+        print(prefix + _printable_lines(record.getMessage()), file=sys.stderr)
+
+
+@contextmanager
+def _notices_on_stderr() -> Iterator[None]:
+    logger = logging.getLogger("lensscan")
+    handler, level = _NoticeHandler(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
