@@ -1,0 +1,67 @@
+"""Flat Lambda-CDM distances, in Mpc.
+
+E(z) = sqrt(Om0 (1 + z)^3 + 1 - Om0),  d_C = (c / H0) integral of dz / E,  d_L = (1 + z) d_C.
+
+Interpolated here since importing astropy's cosmology costs each worker about a second.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lensscan.model.arrays import Array
+
+SPEED_OF_LIGHT_KM_S = 299_792.458
+_TABLE_END = 1000.0  # redshift
+_TABLE_NODES = 8192
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    H0: float  # km / s / Mpc
+    Om0: float
+
+    @property
+    def hubble_distance(self) -> float:
+        return SPEED_OF_LIGHT_KM_S / self.H0
+
+    def comoving_distance(self, redshift: ArrayLike) -> Array:
+        z = np.asarray(redshift, dtype=float)
+        redshifts, distance_per_redshift = self._table
+        return z * np.interp(z, redshifts, distance_per_redshift)
+
+    def luminosity_distance(self, redshift: ArrayLike) -> Array:
+        return (1 + np.asarray(redshift, dtype=float)) * self.comoving_distance(redshift)
+
+    def redshift(self, luminosity_distance: ArrayLike) -> Array:
+        distance = np.asarray(luminosity_distance, dtype=float)
+        redshifts, distance_per_redshift = self._table
+        stretch = (1 + redshifts) * distance_per_redshift
+        return distance / np.interp(distance, redshifts * stretch, stretch)
+
+    def comoving_volume_slope(self, redshift: ArrayLike) -> Array:
+        """dV_c / dz over the whole sky, Mpc^3."""
+        return 4 * np.pi * self.comoving_distance(redshift) ** 2 * self._comoving_distance_slope(redshift)
+
+    def luminosity_distance_slope(self, redshift: ArrayLike) -> Array:
+        """dd_L / dz."""
+        z = np.asarray(redshift, dtype=float)
+        return self.comoving_distance(z) + (1 + z) * self._comoving_distance_slope(z)
+
+    def _comoving_distance_slope(self, redshift: ArrayLike) -> Array:
+        z = np.asarray(redshift, dtype=float)
+        return self.hubble_distance / np.sqrt(self.Om0 * (1 + z) ** 3 + 1 - self.Om0)
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        """z and d_C / z: the ratio keeps its relative accuracy as z goes to zero."""
+        z = np.expm1(np.linspace(0, np.log1p(_TABLE_END), _TABLE_NODES))
+        slope = self._comoving_distance_slope
+        simpson = np.diff(z) / 6 * (slope(z[:-1]) + 4 * slope((z[:-1] + z[1:]) / 2) + slope(z[1:]))
+        return z, np.concatenate([[self.hubble_distance], np.cumsum(simpson) / z[1:]])
+
+
+PLANCK15 = Cosmology(H0=67.74, Om0=0.3075)  # as in astropy and bilby
+PLANCK15_LAL = Cosmology(H0=67.90, Om0=0.3065)  # as in the LVK releases

@@ -1,0 +1,131 @@
+"""Model files: what they hold, and how they are read."""
+
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from lensscan.errors import InputError
+from lensscan.model.cosmology import Cosmology
+from lensscan.model.masses import MassModel
+from lensscan.model.redshift import MAX_REDSHIFT, MergerRate, OpticalDepth
+from lensscan.model.section import Section
+
+_BUILTIN_FOLDER = Path(__file__).parent / "builtin"
+BUILTIN_MODELS = tuple(sorted(path.stem for path in _BUILTIN_FOLDER.glob("*.toml")))
+
+
+class CosmologyParameters(Section):
+    H0: Annotated[float, Field(ge=10, le=200)]  # km / s / Mpc
+    Om0: Annotated[float, Field(gt=0, le=1)]
+
+
+class Magnification(Section):
+    """Each image has the density 2 minimum^2 mu^-3 above `minimum`."""
+
+    minimum: Annotated[float, Field(ge=0.1, le=100)]
+
+
+class Detection(Section):
+    snr_threshold: Annotated[float, Field(ge=1, le=1000)]  # on the optimal network SNR
+    duty_factors: bool  # whether detectors are off for part of a run
+    earth_turns: bool  # between the images
+
+
+class Model(Section):
+    name: str
+    masses: Annotated[MassModel, Field(discriminator="kind")]
+    merger_rate: Annotated[MergerRate, Field(discriminator="kind")]
+    optical_depth: OpticalDepth
+    magnification: Magnification
+    cosmology: CosmologyParameters
+    detection: Detection
+    lone_image_fraction: Annotated[float, Field(ge=0, lt=1)] | Literal["optical-depth"]
+    prior_odds: Annotated[float, Field(gt=0)] | None = None
+
+    @model_validator(mode="after")
+    def _optical_depth_is_a_probability(self) -> Self:
+        cosmology = Cosmology(self.cosmology.H0, self.cosmology.Om0)
+        deepest = float(self.optical_depth.at(np.array(MAX_REDSHIFT), cosmology))
+        if deepest >= 1:
+            raise ValueError(
+                f"optical_depth.coefficient gives a lensing probability of {deepest:.3g} "
+                f"at redshift {MAX_REDSHIFT:g}; it must stay below 1"
+            )
+        return self
+
+
+def load_model(model: str | Path | Model) -> Model:
+    """A built-in model by name, or a TOML file. What a file leaves out comes from its `base`."""
+    if isinstance(model, Model):
+        return model
+    path = _BUILTIN_FOLDER / f"{model}.toml" if model in BUILTIN_MODELS else Path(model)
+    try:
+        return Model.model_validate(_read_settings(path))
+    except ValidationError as error:
+        problems = "".join(f"\n  {_describe(problem)}" for problem in error.errors())
+        raise InputError(f"{path}: correct these settings of the model:{problems}") from None
+
+
+def _read_settings(path: Path) -> dict[str, Any]:
+    names = ", ".join(BUILTIN_MODELS)
+    try:
+        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give a TOML file or one of: {names}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path}: not a UTF-8 TOML file ({error}). Correct it and run again.") from None
+    settings.setdefault("name", path.stem)
+    if path == _BUILTIN_FOLDER / "default.toml":
+        return settings
+    base = settings.pop("base", "default")
+    if base not in BUILTIN_MODELS:
+        raise InputError(f"{path}: base = {base!r} is not a built-in model. Use one of: {names}.")
+    return _overlay(_read_settings(_BUILTIN_FOLDER / f"{base}.toml"), settings)
+
+
+def _overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A table of another `kind` replaces the base's table; any other is merged into it."""
+    merged = base | changes
+    for key, table in changes.items():
+        inherited = base.get(key)
+        if isinstance(table, dict) and isinstance(inherited, dict):
+            kind = inherited.get("kind")
+            if table.get("kind", kind) == kind:
+                merged[key] = inherited | table
+    return merged
+
+
+def _describe(problem: ErrorDetails) -> str:
+    location = [str(part) for part in problem["loc"]]
+    section, keys = _locate(location)
+    key = ".".join(keys)
+    if problem["type"] == "extra_forbidden":
+        known = list(section.model_fields)
+        close = get_close_matches(keys[-1], known, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
+        return f"{key}: unknown key; {hint}"
+    if problem["type"] == "missing":
+        return f"{key}: missing"
+    message = problem["msg"].removeprefix("Value error, ")
+    given = "" if isinstance(problem["input"], dict) else f" = {problem['input']!r}"
+    return f"{key}{given}: {message}" if key else message
+
+
+def _locate(location: list[str]) -> tuple[type[Section], list[str]]:
+    """The table that an error lies in, and its keys without the tags that pydantic adds for unions."""
+    if len(location) < 2:
+        return Model, location
+    annotation: Any = Model.model_fields[location[0]].annotation
+    for choice in get_args(annotation) or [annotation]:
+        if not (isinstance(choice, type) and issubclass(choice, Section)):
+            continue
+        if "kind" not in choice.model_fields:
+            return choice, location
+        if location[1] in get_args(choice.model_fields["kind"].annotation):
+            return choice, [location[0], *location[2:]]
+    return Model, location[:1]

@@ -1,0 +1,57 @@
+"""A model's sources, as densities and draws.
+
+Mergers have p(z) ~ R(z) (dV_c / dz) / (1 + z). The lensed ones follow tau p(z), the others (1 - tau) p(z).
+"""
+
+import numpy as np
+
+from lensscan.model.arrays import Array
+from lensscan.model.cosmology import Cosmology
+from lensscan.model.definition import Model
+from lensscan.model.masses import MassDistribution
+from lensscan.model.redshift import MAX_REDSHIFT
+from lensscan.model.tabulated import Tabulated
+
+
+class Population:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.cosmology = Cosmology(model.cosmology.H0, model.cosmology.Om0)
+        self.redshifts = np.geomspace(1e-5, MAX_REDSHIFT, 4096)
+        self._masses = MassDistribution(model.masses)
+        self._by_lensing = {
+            lensed: Tabulated(self.redshifts, self._merger_count(self.redshifts, lensed))
+            for lensed in (False, True)
+        }
+        unlensed, lensed = self._by_lensing[False].total, self._by_lensing[True].total
+        self.mean_optical_depth = lensed / (lensed + unlensed)
+        fraction = model.lone_image_fraction
+        self.lone_image_fraction = self.mean_optical_depth if isinstance(fraction, str) else fraction
+
+    def mass_density(self, mass_1: Array, mass_2: Array) -> Array:
+        """Of source-frame masses, per Msun^2."""
+        return self._masses.density(mass_1, mass_2)
+
+    def draw_masses(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self._masses.draw(count, rng)
+
+    def optical_depth(self, redshift: Array) -> Array:
+        return self.model.optical_depth.at(redshift, self.cosmology)
+
+    def redshift_density(self, redshift: Array, *, lensed: bool) -> Array:
+        count = self._merger_count(np.minimum(redshift, MAX_REDSHIFT), lensed)
+        return np.where(redshift <= MAX_REDSHIFT, count / self._by_lensing[lensed].total, 0.0)
+
+    def draw_redshifts(self, count: int, rng: np.random.Generator, *, lensed: bool) -> Array:
+        return self._by_lensing[lensed].quantile(rng.random(count))
+
+    def unlensed_density(self, mass_1: Array, mass_2: Array, distance: Array) -> Array:
+        """Of detector-frame masses and luminosity distance, per Msun^2 Mpc."""
+        z = self.cosmology.redshift(distance)
+        masses = self.mass_density(mass_1 / (1 + z), mass_2 / (1 + z)) / (1 + z) ** 2
+        return masses * self.redshift_density(z, lensed=False) / self.cosmology.luminosity_distance_slope(z)
+
+    def _merger_count(self, redshift: Array, lensed: bool) -> Array:
+        depth = self.optical_depth(redshift)
+        volume_time = self.cosmology.comoving_volume_slope(redshift) / (1 + redshift)
+        return self.model.merger_rate.shape(redshift) * volume_time * (depth if lensed else 1 - depth)

@@ -1,0 +1,88 @@
+"""The effective spin that isotropic spins of uniform size imply.
+
+In units of the largest size, an aligned component s has the density -ln|s| / 2 on [-1, 1], and
+chi_eff = (s1 + q s2) / (1 + q). The convolution is tabulated once over q and chi_eff.
+"""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from lensscan.model.arrays import Array
+from lensscan.model.posterior import REFERENCE_MAX_SPIN
+
+_RATIO_NODES = 33  # even in sqrt(q), since the cusp at chi_eff = 0 sharpens as q falls
+_SPIN_NODES = 257  # even in the angle arcsin(sqrt|chi_eff|), to resolve that cusp and the far tail
+_QUADRATURE_NODES = 20
+
+
+def isotropic_chi_eff_density(
+    chi_eff: ArrayLike, mass_ratio: ArrayLike, max_spin: float = REFERENCE_MAX_SPIN
+) -> Array:
+    """p(chi_eff | q)."""
+    scaled = np.abs(chi_eff) / max_spin
+    return np.where(scaled < 1, np.exp(_look_up(_tables()[0], scaled, mass_ratio)) / max_spin, 0.0)
+
+
+def isotropic_chi_eff_score(
+    chi_eff: ArrayLike, mass_ratio: ArrayLike, max_spin: float = REFERENCE_MAX_SPIN
+) -> Array:
+    """The increasing function of chi_eff that is standard normal at every q. Finite at and past the limit."""
+    return np.sign(chi_eff) * _look_up(_tables()[1], np.abs(chi_eff) / max_spin, mass_ratio)
+
+
+def isotropic_chi_eff_cdf(
+    chi_eff: ArrayLike, mass_ratio: ArrayLike, max_spin: float = REFERENCE_MAX_SPIN
+) -> Array:
+    return ndtr(isotropic_chi_eff_score(chi_eff, mass_ratio, max_spin))
+
+
+def draw_isotropic_chi_eff(mass_ratio: Array, rng: np.random.Generator) -> Array:
+    shape = (2, *np.shape(mass_ratio))
+    first, second = rng.uniform(0, REFERENCE_MAX_SPIN, shape) * rng.uniform(-1, 1, shape)
+    return (first + mass_ratio * second) / (1 + mass_ratio)
+
+
+def _look_up(table: Array, scaled_spin: Array, mass_ratio: ArrayLike) -> Array:
+    """Bilinear interpolation."""
+    row = np.sqrt(np.clip(mass_ratio, 0, 1)) * (_RATIO_NODES - 1)
+    column = np.arcsin(np.sqrt(np.minimum(scaled_spin, 1))) * (2 / np.pi) * (_SPIN_NODES - 1)
+    i = np.minimum(row.astype(int), _RATIO_NODES - 2)
+    j = np.minimum(column.astype(int), _SPIN_NODES - 2)
+    down, across = row - i, column - j
+    upper = table[i, j] * (1 - across) + table[i, j + 1] * across
+    lower = table[i + 1, j] * (1 - across) + table[i + 1, j + 1] * across
+    return upper * (1 - down) + lower * down
+
+
+@cache
+def _tables() -> tuple[Array, Array]:
+    """ln density and normal score, for chi_eff >= 0."""
+    q = np.maximum(np.linspace(0, 1, _RATIO_NODES) ** 2, 1e-6)[:, None, None]
+    chi = np.minimum(np.sin(np.linspace(0, np.pi / 2, _SPIN_NODES)) ** 2, 1 - 2e-5)[None, :, None]
+    total = (1 + q) * chi  # s1 + q s2
+
+    # The integrand over s2 starts where s1 = 1, and has logarithmic spikes at s2 = 0 and s1 = 0.
+    start = np.maximum((total - 1) / q, -1)
+    edges = [start, np.maximum(start, 0), np.clip(total / q, start, 1), np.ones_like(start)]
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+    t = (nodes + 1) / 2
+    position = t**3 * (10 - 15 * t + 6 * t**2)  # crowds the nodes toward the spikes
+    weights = weights * 15 * (t * (1 - t)) ** 2
+
+    density = survival = np.zeros((_RATIO_NODES, _SPIN_NODES))
+    for low, high in pairwise(edges):
+        second = low + (high - low) * position
+        first = total - q * second
+        measure = (high - low) * weights * _aligned_density(second)
+        first_density = _aligned_density(first)
+        density = density + np.sum(measure * first_density * (1 + q), axis=-1)
+        survival = survival + np.sum(measure * ((1 - first) / 2 - first * first_density), axis=-1)
+    return np.log(density), -ndtri(survival / (2 * survival[:, :1]))
+
+
+def _aligned_density(spin: Array) -> Array:
+    return -np.log(np.clip(np.abs(spin), 1e-300, 1)) / 2
