@@ -49,6 +49,15 @@ def arrival_offsets(network: Network, ra: ArrayLike, dec: ArrayLike, gmst: Array
     return -towards_source @ _vertices(network).T / _SPEED_OF_LIGHT
 
 
+def draw_directions(shape: int | tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Isotropic ra and dec, and a uniform polarisation angle."""
+    return (
+        rng.uniform(0, 2 * np.pi, shape),
+        np.arcsin(rng.uniform(-1, 1, shape)),
+        rng.uniform(0, np.pi, shape),
+    )
+
+
 def _local_axes(latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
     """Up, north and east as Earth-fixed unit vectors [..., 3]."""
     cos_lat, sin_lat = np.cos(latitude), np.sin(latitude)

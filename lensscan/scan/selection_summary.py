@@ -1,0 +1,43 @@
+"""The selection functions of one model and one network."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lensscan.model.definition import Model, load_model
+from lensscan.model.population import Population
+from lensscan.scan.cluster import dask_client
+from lensscan.scan.selection_cache import cached_grid, selection_grids, selection_values
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+
+def selection(*, model: str | Path | Model = "default", network: str = "O4") -> Series:
+    """The shares of a model's sources that a network detects, and the settings behind them.
+
+    `log10_alpha` is for unrelated events (lone images included, as in a pair's Bayes factor),
+    `log10_alpha_unlensed` for unlensed sources alone, `log10_beta` for both images of a lensed pair, and
+    `log10_beta_single` for one image. Each has a one-sigma Monte Carlo `_error`, in dex.
+    """
+    import pandas
+
+    population = Population(load_model(model))
+    grid = cached_grid(network)
+    if grid is None:
+        with dask_client() as client:
+            grid = selection_grids([network], client)[network]
+    values = selection_values(population, {network: grid})
+    record: dict[str, Any] = {"model": population.model.name, "network": network}
+    for name, estimate in {
+        "log10_alpha": values.alpha_mixed[network],
+        "log10_beta": values.beta[network, network],
+        "log10_alpha_unlensed": values.alpha[network],
+        "log10_beta_single": values.beta_single[network],
+    }.items():
+        record |= {name: estimate.log10, f"{name}_error": estimate.log10_error}
+    record |= population.model.detection.model_dump()
+    record["lone_image_fraction"] = float(population.lone_image_fraction)
+    record["detectors"] = " ".join(detector.name for detector in grid.network.detectors)
+    return pandas.Series(record, name="selection")
