@@ -14,17 +14,11 @@ axis ratio alone, so actual lenses have
 and their unit of time is 16 pi^2 (sigma / c)^4 x (1 - x) D / c.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from lensscan.model.arrays import Array
+from lensscan.model.cosmology import Cosmology
 from lensscan.model.sie import MAX_IMAGES, LensedImages, largest_deflection, solve_images
-
-if TYPE_CHECKING:
-    from lensscan.model.cosmology import Cosmology
 
 LIGHT_SPEED = 299_792.458  # km/s
 MEGAPARSEC = 3.085_677_581_491_367e19  # km
