@@ -1,0 +1,71 @@
+"""Cells of the sky, refined until a peaked function is nearly flat in each cell that matters.
+
+Coordinates are (cosine from an axis, azimuth about it), in which area is solid angle.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lensscan.model.arrays import Array
+
+# Each cell is probed at its centre and corners, in units of its sides.
+PROBES = np.array([[0.5, 0.5], [0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]])
+START_SHAPE = (8, 24)
+TOLERANCE = 1 / 600  # a cell is split while it may misplace this share of the integral
+MAX_ROUNDS = 60
+MAX_CELLS = 20_000
+
+
+class SkyCells(NamedTuple):
+    corner: Array  # [cell, 2]
+    side: Array  # [cell, 2]
+    mass: Array  # [cell, part]: each part's share of the whole integral, never zero
+
+
+def refine_sky(log_parts: Callable[[Array], Array], lowest_cosine: float, highest_cosine: float) -> SkyCells:
+    """Cells that tile a band of the sky. `log_parts` maps [point, 2] to the natural logs of the terms of
+    the function, [point, part]."""
+    step = np.array([highest_cosine - lowest_cosine, 2 * np.pi]) / START_SHAPE
+    corner = np.indices(START_SHAPE).reshape(2, -1).T * step + [lowest_cosine, 0.0]
+    side = np.tile(step, (len(corner), 1))
+    cells = _probe(log_parts, corner, side)
+    for _ in range(MAX_ROUNDS):
+        peak = cells.log_mass.max()
+        split = cells.log_misplaced > peak + np.log(TOLERANCE * np.exp(cells.log_mass - peak).sum())
+        if not split.any() or split.size > MAX_CELLS:
+            break
+        half = cells.side[split] * np.eye(2)[cells.steep_axis[split]] / 2
+        corner, side = cells.corner[split], cells.side[split] - half
+        halves = _probe(log_parts, np.concatenate([corner, corner + half]), np.concatenate([side, side]))
+        cells = _Probed(*(np.concatenate([old[~split], new]) for old, new in zip(cells, halves, strict=True)))
+    mass = np.exp(cells.log_mass - cells.log_mass.max())
+    mass += 1e-3 * mass.mean()  # every cell and part stays within reach
+    return SkyCells(cells.corner, cells.side, mass / mass.sum())
+
+
+class _Probed(NamedTuple):
+    corner: Array
+    side: Array
+    log_mass: Array  # [cell, part]
+    log_misplaced: Array
+    steep_axis: Array
+
+
+def _probe(log_parts: Callable[[Array], Array], corner: Array, side: Array) -> _Probed:
+    points = corner + PROBES[:, None] * side
+    parts = log_parts(points.reshape(-1, 2)).reshape(len(PROBES), len(corner), -1)
+    log_area = np.log(side[:, 0] * side[:, 1])
+    highest = parts.max(axis=0)
+    spread = highest - parts.min(axis=0)
+    # A Gaussian peak between the probes stands under half their spread above the highest. Allowing for
+    # that, part by part, finds every mode of a loud event, however narrow.
+    misplaced = highest + spread / 2 + np.log(1e-12 - np.expm1(-spread))
+    value = parts[:, np.arange(len(corner)), misplaced.argmax(axis=1)]
+    along_cosine = np.abs(value[3] - value[1]) + np.abs(value[4] - value[2])
+    along_azimuth = np.abs(value[2] - value[1]) + np.abs(value[4] - value[3])
+    # Corners cannot tell along which axis a central peak is narrow, so such a cell is cut across its length.
+    central = np.abs(value[0] - value[1:].mean(axis=0)) > np.maximum(along_cosine, along_azimuth)
+    steep_axis = np.where(central, side[:, 1] > side[:, 0], along_azimuth > along_cosine).astype(np.intp)
+    return _Probed(corner, side, log_area[:, None] + highest, log_area + misplaced.max(axis=1), steep_axis)

@@ -1,0 +1,48 @@
+"""Equally weighted samples from a weighted proposal.
+
+A proposal of weight w is kept floor(w / cap + U) times, with U uniform on [0, 1). Under the cap this is
+rejection sampling. Above it a proposal is repeated, not clipped, so a poor cap costs independence or time
+but never changes the distribution.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lensscan.model.arrays import Array
+
+# Given a count, returns that many proposals as [column, proposal], and target / proposal density for each.
+Proposal = Callable[[int], tuple[Array, Array]]
+
+PILOT_SIZE = 6_000
+BATCH_SIZE = 30_000  # stays in the processor's cache
+REPEATED_SHARE = 0.002  # of the samples, on average
+MAX_PROPOSALS_PER_SAMPLE = 2_000
+
+
+def thin(propose: Proposal, count: int, rng: np.random.Generator) -> Array:
+    """`count` draws from the target, as [column, sample], in random order."""
+    _, pilot = propose(PILOT_SIZE)
+    if not 0 < pilot.sum() < np.inf:
+        raise RuntimeError("the proposals have no finite, positive weight")
+    cap = _weight_cap(pilot)
+    cost = cap / pilot.mean()  # proposals for each sample
+    kept, missing, spent = [], count, 0
+    while missing > 0:
+        size = min(BATCH_SIZE, int(1.05 * missing * cost) + 100)
+        columns, weight = propose(size)
+        copies = (weight / cap + rng.random(size)).astype(np.intp)
+        chosen = np.flatnonzero(copies)
+        kept.append(columns[:, np.repeat(chosen, copies[chosen])])
+        missing -= kept[-1].shape[1]
+        spent += size
+        if spent > MAX_PROPOSALS_PER_SAMPLE * (count + 100):
+            raise RuntimeError("the proposals miss the target")
+    return np.concatenate(kept, axis=1)[:, rng.permutation(count - missing)[:count]]
+
+
+def _weight_cap(weight: Array) -> float:
+    """The cap above which lies REPEATED_SHARE of the total weight."""
+    falling = np.sort(weight)[::-1]
+    total = np.cumsum(falling)
+    return float(np.max((total - REPEATED_SHARE * total[-1]) / np.arange(1, weight.size + 1)))
