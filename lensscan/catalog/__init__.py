@@ -1,1 +1,1 @@
-"""From files on disk to posteriors under the reference prior."""
+"""From users' files to posterior samples under the reference prior."""

@@ -1,0 +1,35 @@
+"""GPS seconds and UTC: GPS = seconds since 1980-01-06 UTC + (TAI - UTC) - 19 s."""
+
+import functools
+from datetime import UTC, datetime, timedelta
+
+_EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
+_TAI_MINUS_GPS = 19
+
+# 1983 to 2106. Smaller numbers are offsets from a trigger, Julian dates or days; larger ones milliseconds.
+EARLIEST_GPS = 1e8
+LATEST_GPS = 4e9
+
+
+@functools.cache
+def _leap_seconds() -> list[tuple[float, int]]:
+    """Newest first: calendar seconds since the epoch, and GPS - UTC from then on."""
+    import erfa  # its built-in table needs neither astropy nor a download
+
+    return [
+        ((datetime(year, month, 1, tzinfo=UTC) - _EPOCH).total_seconds(), round(tai_utc) - _TAI_MINUS_GPS)
+        for year, month, tai_utc in reversed(erfa.leap_seconds.get().tolist())
+        if year >= 1980
+    ]
+
+
+def utc_from_gps(gps: float) -> datetime:
+    """The UTC second that holds this time. A leap second counts as the second after it."""
+    offset = next((leaps for start, leaps in _leap_seconds() if gps - leaps >= start), 0)
+    return _EPOCH + timedelta(seconds=gps // 1 - offset)
+
+
+def gps_from_utc(moment: datetime) -> float:
+    """The GPS time of a datetime that has a time zone."""
+    seconds = (moment - _EPOCH).total_seconds()
+    return seconds + next((leaps for start, leaps in _leap_seconds() if seconds >= start), 0)

@@ -1,0 +1,32 @@
+"""Feather (Arrow IPC) tables."""
+
+from typing import TYPE_CHECKING
+
+from lensscan.catalog.columns import select_columns
+from lensscan.catalog.raw import Columns, RawSamples
+from lensscan.catalog.readers.sample_file import SampleFile
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+def recognises(file: SampleFile) -> bool:
+    return file.head.startswith(b"ARROW1")
+
+
+def read(file: SampleFile, label: str | None) -> RawSamples:
+    import pyarrow
+
+    with pyarrow.OSFile(str(file.path)) as source:
+        names = pyarrow.ipc.open_file(source).schema.names
+        selected = select_columns(names)
+        fields = sorted(names.index(name) for name in selected.values())
+        options = pyarrow.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        table = pyarrow.ipc.open_file(source, options=options).read_all()
+    return RawSamples("feather", arrow_columns(table, selected))
+
+
+def arrow_columns(table: "pyarrow.Table", selected: dict[str, str]) -> Columns:
+    """Missing values become NaN."""
+    table.validate()
+    return {standard: table[name].to_numpy() for standard, name in selected.items()}

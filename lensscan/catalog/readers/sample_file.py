@@ -1,0 +1,43 @@
+"""A file being read. The readers that look at it share one handle."""
+
+import functools
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from lensscan.catalog.text import TEXT_ERRORS
+
+if TYPE_CHECKING:
+    import h5py
+
+# What h5py, pyarrow, NumPy and the standard library raise on a truncated or corrupt file.
+DAMAGE_ERRORS = (OSError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile, *TEXT_ERRORS)
+
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
+
+
+class SampleFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("rb") as stream:
+            self.head = stream.read(4096)
+        self._handles = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._handles.close()
+
+    @property
+    def is_hdf5(self) -> bool:
+        return any(self.head.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS)
+
+    @functools.cached_property
+    def hdf5(self) -> "h5py.File":
+        import h5py
+
+        # Cluster file systems often cannot lock, and nothing is written.
+        return self._handles.enter_context(h5py.File(self.path, "r", locking="best-effort"))
