@@ -65,10 +65,12 @@ _TRIANGLE = (
 def _ligo_virgo(name: str, *settings: tuple[str, float | None, float]) -> Network:
     """Hanford, Livingston and (if given) Virgo, each from its noise curve, range and duty factor."""
     places = [("H1", _HANFORD), ("L1", _LIVINGSTON), ("V1", _CASCINA)]
-    return Network(name, tuple(Detector(*place, *row) for place, row in zip(places, settings, strict=False)))
+    rows = zip(places, settings, strict=False)
+    return Network(name, tuple(Detector(label, site, *setting) for (label, site), setting in rows))
 
 
-# Ranges of past runs are those of their measured spectra, and each curve is the one closest in shape.
+# Ranges of past runs are those of their measured spectra, and each curve is the one closest in shape,
+# whichever detector it was drawn for: only a Virgo curve rises as steeply under 30 Hz as LIGO did in O4.
 # The duty factors of O5, XG, early and design, and Virgo's over the whole of O4, are assumptions.
 _NETWORKS = (
     _ligo_virgo(
@@ -90,8 +92,8 @@ _NETWORKS = (
     ),
     _ligo_virgo(
         "O4",
-        ("aLIGOAPlusDesignSensitivityT1800042", 144, 0.65),
-        ("aLIGOAPlusDesignSensitivityT1800042", 157, 0.67),
+        ("AdVO4IntermediateT1800545", 144, 0.65),
+        ("AdVO4IntermediateT1800545", 157, 0.67),
         ("aLIGOO3LowT1800545", 50, 0.45),
     ),
     _ligo_virgo(

@@ -70,7 +70,7 @@ def beta(population: Population, grids: Sequence[SelectionGrid], *, seed: int = 
 
 def with_lone_images(unlensed: Estimate, single_image: Estimate, fraction: float) -> Estimate:
     """(1 - f) alpha + f beta(N = 1). The two share waveforms, so their errors add in full."""
-    parts = np.array([1 - fraction, fraction]) * 10 ** np.array([unlensed.log10, single_image.log10])
+    parts = np.array([1 - fraction, fraction]) * 10.0 ** np.array([unlensed.log10, single_image.log10])
     error = parts @ [unlensed.log10_error, single_image.log10_error] / parts.sum()
     return Estimate(float(np.log10(parts.sum())), float(error))
 

@@ -22,6 +22,7 @@ from lensscan.model.networks import Detector, Network, Site
 
 BATCHES = 16  # independent parts of the bank, whose scatter gives the Monte Carlo error
 BATCH_SIZE = 64
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval evenly
 
 ARRAY_DIMENSIONS = {
     "network_json": ("byte",),
@@ -42,7 +43,7 @@ class SelectionGrid:
     """Tables with the dimensions of ARRAY_DIMENSIONS. Masses are detector-frame, and SNRs at 1 Mpc."""
 
     network: Network
-    mass_ratio: Array  # rising to 1
+    mass_ratio: Array  # m2 / m1, rising
     total_mass: Array  # Msun, even in the logarithm
     fine_total_mass: Array  # the same range, for tables that are small enough
     threshold_distance: Array  # Mpc: luminosity distance x the threshold on the network SNR
@@ -65,11 +66,19 @@ class SelectionGrid:
 
         The arrival time is measured to 1 / (2 pi SNR sigma_f).
         """
-        return np.exp(self._interpolate(self.ln_bandwidth, self.fine_total_mass, mass_1, mass_2))
+        return np.exp(self._interpolate(self.ln_bandwidth, mass_1, mass_2))
 
     def polarisation_snr(self, mass_1: Array, mass_2: Array, binary: Array) -> tuple[Array, Array]:
-        """a and b, each [..., detector], of the bank's binaries with these indices, given these masses."""
-        relative = np.exp(self._interpolate(self.ln_relative_snr, self.total_mass, mass_1, mass_2, binary))
+        """a and b, each [..., detector], of the bank's binaries with these indices, given these masses.
+
+        Precession leaves a binary pointing differently at neighbouring mass ratios, so an average of two rows
+        would thin out the loud tail on which beta rests. Each binary takes one row, the nearer more often.
+        """
+        row, down = self._locate_row(mass_1, mass_2)
+        row = row + (down > (binary + 1) * _GOLDEN_RATIO % 1)
+        column, across = _locate(np.log(self.total_mass), np.log(mass_1 + mass_2))
+        table = self.ln_relative_snr
+        relative = np.exp(_blend(table[row, column, binary], table[row, column + 1, binary], across))
         rms = self.rms_snr(mass_1, mass_2)
         return rms * relative[..., 0, :], rms * relative[..., 1, :]
 
@@ -91,22 +100,25 @@ class SelectionGrid:
         eta = _symmetric_mass_ratio(np.divide(mass_2, mass_1))
         beyond = np.minimum(total / self.total_mass[0], 1) ** (5 / 6) * (total <= self.total_mass[-1])
         beyond *= np.sqrt(np.minimum(eta / _symmetric_mass_ratio(self.mass_ratio[0]), 1))
-        return np.exp(self._interpolate(ln_snr, self.fine_total_mass, mass_1, mass_2)) * beyond[..., None]
+        return np.exp(self._interpolate(ln_snr, mass_1, mass_2)) * beyond[..., None]
 
-    def _interpolate(
-        self, table: Array, total_masses: Array, mass_1: ArrayLike, mass_2: ArrayLike, *index: Array
-    ) -> Array:
+    def _interpolate(self, table: Array, mass_1: ArrayLike, mass_2: ArrayLike) -> Array:
         """Linear in ln eta and ln M, in which an inspiral's ln SNR is exactly linear."""
-        eta = _symmetric_mass_ratio(np.divide(mass_2, mass_1))
-        row, down = _locate(np.log(_symmetric_mass_ratio(self.mass_ratio)), np.log(eta))
-        column, across = _locate(np.log(total_masses), np.log(np.add(mass_1, mass_2)))
-        trailing = (..., *[None] * (table.ndim - 2 - len(index)))
-        down, across = down[trailing], across[trailing]
+        row, down = self._locate_row(mass_1, mass_2)
+        column, across = _locate(np.log(self.fine_total_mass), np.log(np.add(mass_1, mass_2)))
         upper, lower = (
-            (1 - across) * table[edge, column, *index] + across * table[edge, column + 1, *index]
-            for edge in (row, row + 1)
+            _blend(table[edge, column], table[edge, column + 1], across) for edge in (row, row + 1)
         )
-        return (1 - down) * upper + down * lower
+        return _blend(upper, lower, down)
+
+    def _locate_row(self, mass_1: ArrayLike, mass_2: ArrayLike) -> tuple[Array, Array]:
+        eta = _symmetric_mass_ratio(np.divide(mass_2, mass_1))
+        return _locate(np.log(_symmetric_mass_ratio(self.mass_ratio)), np.log(eta))
+
+
+def _blend(first: Array, second: Array, fraction: Array) -> Array:
+    fraction = fraction[(..., *[None] * (first.ndim - fraction.ndim))]
+    return (1 - fraction) * first + fraction * second
 
 
 def _table_names() -> list[str]:

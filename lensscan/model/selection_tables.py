@@ -15,7 +15,8 @@ from lensscan.model.noise import noise_spectrum
 from lensscan.model.selection_grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.waveforms import face_on_binary, isotropic_binaries, noise_weights, polarisation_power
 
-MASS_RATIOS = (0.01, 0.04, 0.1, 0.2, 0.33, 0.5, 0.7, 1.0)
+# The last stops short of 1, where IMRPhenomXPHM's loudest signals are weaker than at any nearby ratio.
+MASS_RATIOS = (0.01, 0.04, 0.1, 0.2, 0.33, 0.5, 0.7, 0.99)
 TOTAL_MASSES = np.geomspace(2, 8192, 37)  # Msun, detector frame
 _FINE_TOTAL_MASSES = np.geomspace(2, 8192, 289)
 _THRESHOLD_DISTANCES = np.geomspace(1, 1e8, 81)  # Mpc

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 # Raise these when a change of method, nodes or draws changes the numbers.
-_GRID_REVISION = 1
-_VALUE_REVISION = 1
+_GRID_REVISION = 2
+_VALUE_REVISION = 2
 
 
 @dataclass(frozen=True)
