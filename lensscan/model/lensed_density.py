@@ -5,11 +5,12 @@ With magnifications 2 mu_min^2 mu^-3, detector-frame masses and apparent distanc
     p(m1, m2, d_1 .. d_N) = (4 mu_min^2)^N (d_1 ... d_N)^3 G_N(m1, m2, max d),
     G_N = integral over D(z) > sqrt(mu_min) max d of p_lensed(z) p(m1/(1+z), m2/(1+z)) (1+z)^-2 D^-4N dz,
 
-where D is the true luminosity distance. G_N falls about as (max d)^(6 - 4N), so the table holds
+where D is the true luminosity distance. G_N falls about as (max d)^(6 - 4N), so we use
 
     H_N = (4 mu_min^2)^N (max d)^(4N - 6) G_N,
 
-which varies slowly and tends to a constant at small distances.
+which tends to a constant at small distances. The table holds its fourth root: that interpolates steep
+slopes nearly as well as a logarithm, and still reaches zero at the population's edges.
 """
 
 from typing import NamedTuple
@@ -30,9 +31,9 @@ _EVEN_MASS_GAP = 1e-3  # in ln q: a sharp-edged mass model diverges logarithmica
 
 
 class LensedTable(NamedTuple):
-    """H_N on an even grid of ln m1, sqrt(-ln q) and ln max d. Beyond the grid, the edge value holds."""
+    """H_N^(1/4) on an even grid of ln m1, sqrt(-ln q) and ln max d. Beyond the grid, the edge value holds."""
 
-    values: Array
+    root: Array
     origin: Array
     step: Array
     images: int
@@ -43,23 +44,23 @@ class LensedTable(NamedTuple):
             raise ValueError(f"the table is for {self.images} images, not {len(distances)}")
         farthest = np.max(distances, axis=0)
         point = (np.log(mass_1), np.sqrt(np.log(mass_1 / mass_2)), np.log(farthest))
-        return self._interpolate(point) * np.prod(distances, axis=0) ** 3 * farthest ** (6 - 4 * self.images)
+        flattened = np.square(np.square(self._interpolate(point)))
+        return flattened * np.prod(distances, axis=0) ** 3 * farthest ** (6 - 4 * self.images)
 
     def _interpolate(self, point: tuple[Array, Array, Array]) -> Array:
         cells, fractions = [], []
         for coordinate, origin, step, size in zip(
-            point, self.origin, self.step, self.values.shape, strict=True
+            point, self.origin, self.step, self.root.shape, strict=True
         ):
             position = np.clip((coordinate - origin) / step, 0, size - 1)
             cells.append(np.minimum(position.astype(int), size - 2))
             fractions.append(position - cells[-1])
+        values = np.zeros(cells[0].shape)
         (i, j, k), (x, y, z) = cells, fractions
-        return sum(
-            (x if a else 1 - x)
-            * (y if b else 1 - y)
-            * (self.values[i + a, j + b, k] * (1 - z) + self.values[i + a, j + b, k + 1] * z)
-            for a, b in np.ndindex(2, 2)
-        )
+        for a, b in np.ndindex(2, 2):
+            along_distance = self.root[i + a, j + b, k] * (1 - z) + self.root[i + a, j + b, k + 1] * z
+            values += (x if a else 1 - x) * (y if b else 1 - y) * along_distance
+        return values
 
 
 def lensed_table(population: Population, images: int) -> LensedTable:
@@ -83,12 +84,12 @@ def lensed_table(population: Population, images: int) -> LensedTable:
     lattice = np.arange(log_mass.size)[:, None] * _SUBSTEPS - np.arange(shifts) + shifts
     source_mass = np.exp(log_mass[0] + (np.arange(lattice.max() + 1) - shifts - 0.5) * substep)
 
-    values = np.empty((log_mass.size, _RATIO_NODES, log_distance.size), dtype=np.float32)
-    for column, root in enumerate(root_ratio):
-        mass_ratio = np.exp(-max(root**2, _EVEN_MASS_GAP))
-        values[:, column] = population.mass_density(source_mass, mass_ratio * source_mass)[lattice] @ kernel
+    root = np.empty((log_mass.size, _RATIO_NODES, log_distance.size), dtype=np.float32)
+    for column, mass_ratio in enumerate(np.exp(-np.maximum(root_ratio**2, _EVEN_MASS_GAP))):
+        density = population.mass_density(source_mass, mass_ratio * source_mass)
+        root[:, column] = np.sqrt(np.sqrt(density[lattice] @ kernel))
     axes = (log_mass, root_ratio, log_distance)
-    return LensedTable(values, np.array([a[0] for a in axes]), np.array([a[1] - a[0] for a in axes]), images)
+    return LensedTable(root, np.array([a[0] for a in axes]), np.array([a[1] - a[0] for a in axes]), images)
 
 
 def _redshift_kernel(population: Population, images: int, bin_edges: Array, distances: Array) -> Array:
