@@ -2,6 +2,7 @@
 
 import json
 import logging
+from itertools import islice
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -176,7 +177,9 @@ def _write_events(
     )
     snrs = [0.0] * len(truth)
     with display.bar("Drawing samples", len(truth)) as advance:
-        for batch, values in run_tasks(client, event_batch, batches, survey, seed, samples):
-            snrs[batch.rows.start : batch.rows.stop] = values
-            advance(len(values))
+        # The first batch runs alone, so that one worker compiles the kernels and the others load them.
+        for stage in (islice(batches, 1), batches):
+            for batch, values in run_tasks(client, event_batch, stage, survey, seed, samples):
+                snrs[batch.rows.start : batch.rows.stop] = values
+                advance(len(values))
     return snrs

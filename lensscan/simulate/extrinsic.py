@@ -17,7 +17,7 @@ import numpy as np
 from lensscan.model.antenna import antenna_patterns, arrival_offsets
 from lensscan.model.arrays import Array
 from lensscan.model.networks import Network
-from lensscan.simulate.extrinsic_kernel import RingData, log_part_masses, propose
+from lensscan.simulate.extrinsic_kernel import RingData, fill_log_part_masses, fill_proposals
 from lensscan.simulate.sky_cells import refine_sky
 from lensscan.simulate.thinning import thin
 
@@ -65,11 +65,19 @@ def timing_error(snr: Array, bandwidth: Array) -> Array:
 def draw_extrinsic(readings: DetectorReadings, count: int, rng: np.random.Generator) -> ExtrinsicSamples:
     """Samples of likelihood x D^2 x isotropy, with polarisation, phase and merger time marginalised."""
     frame, data, band = _ring_frame(readings)
-    cells = refine_sky(lambda points: log_part_masses(data, points), *band)
+
+    def log_part_masses(points: Array) -> Array:
+        result = np.empty((len(points), 3))
+        fill_log_part_masses(data, points, result)
+        return result
+
+    cells = refine_sky(log_part_masses, *band)
 
     def proposal(size: int) -> tuple[Array, Array]:
-        counts = rng.multinomial(size, cells.mass.ravel()).reshape(cells.mass.shape)
-        return propose(data, cells.corner, cells.side, cells.mass, counts, rng)
+        choice = np.repeat(np.arange(cells.mass.size), rng.multinomial(size, cells.mass.ravel()))
+        result = np.empty((5, size))
+        fill_proposals(data, cells, choice, rng.random((size, 4)), rng.standard_normal((size, 2)), result)
+        return result[:4], result[4]
 
     cosine, azimuth, cos_theta_jn, scaled_distance = thin(proposal, count, rng)
     sine = np.sqrt(1 - np.minimum(cosine**2, 1))

@@ -15,12 +15,12 @@ with the Gram matrix of (m, conj(m)), x^2 falls linearly in t = sin^2(half the a
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from numba import njit
 
 from lensscan.model.arrays import Array
+from lensscan.simulate.sky_cells import SkyCells
 
 RIGHT, LEFT, BEST_FIT = 0, 1, 2  # the parts of the proposal
 MIN_OPTIMAL_SNR = 3.0  # the prior ends here: d^2 times the likelihood of pure noise has no finite integral
@@ -30,6 +30,10 @@ RIDGE = 1.0  # keeps the Gram matrix invertible for one detector, in units of 1 
 FACE_ON_REACH = 2.5  # of the face-on parts, in widths of the likelihood in |p_L / p_R|
 FACE_ON_SCALE = 0.6  # their density in s = (1 - |c|) / (1 + |c|) is (1 + s / scale)^-3
 BEST_FIT_SLOPE = 0.2  # the best-fit part's density is (1 + slope SNR^2 t)^-3
+
+_OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_kernel = njit(cache=True, nogil=True, **_OPTIONS)
+_inlined = njit(forceinline=True, **dict[str, Any](_OPTIONS, no_cpython_wrapper=True))
 
 
 class RingData(NamedTuple):
@@ -42,12 +46,12 @@ class RingData(NamedTuple):
     power: float  # sum of |snr|^2
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", inline="always")
+@_inlined
 def _square(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", inline="always")
+@_inlined
 def _at_sky(data: RingData, cosine: float, azimuth: float) -> tuple[float, float, complex, complex, complex]:
     """The timing chi^2, <m, m>, <conj m, m>, <m, z> and <conj m, z>."""
     sine = math.sqrt(max(1 - cosine * cosine, 0.0))
@@ -70,7 +74,7 @@ def _at_sky(data: RingData, cosine: float, azimuth: float) -> tuple[float, float
     return timing, gain + 1e-30, mixing, right, left
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", inline="always")
+@_inlined
 def _best_fit(
     diagonal: float, mixing: complex, right: complex, left: complex
 ) -> tuple[float, complex, complex, float]:
@@ -82,17 +86,16 @@ def _best_fit(
     return determinant, best_right, best_left, power + 1e-30
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", inline="always")
+@_inlined
 def _norm(diagonal: float, mixing: complex, p_right: complex, p_left: complex) -> float:
     """p' Gram p, which is |h|^2."""
     cross = (p_left.conjugate() * p_right * mixing).real
     return max(diagonal * (_square(p_right) + _square(p_left)) + 2 * cross, 1e-60)
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", nogil=True)
-def log_part_masses(data: RingData, points: Array) -> Array:
+@_kernel
+def fill_log_part_masses(data: RingData, points: Array, result: Array) -> None:
     """Rough natural logs of the posterior mass near each part's peak, [point, part], up to a constant."""
-    result = np.empty((len(points), 3))
     for i in range(len(points)):
         timing, gain, mixing, right, left = _at_sky(data, points[i, 0], points[i, 1])
         diagonal = gain * (1 + RIDGE / data.power)
@@ -111,69 +114,65 @@ def log_part_masses(data: RingData, points: Array) -> Array:
         result[i, BEST_FIT] = common + math.log(
             2 * response**3 * math.sqrt(response) * width * width / ((1 + s) ** 8 * s**3) + 1e-200
         )
-    return result
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", nogil=True)
-def propose(
-    data: RingData, corner: Array, side: Array, mass: Array, counts: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """counts[cell, part] proposals: columns (cosine, azimuth, c, |h| / optimal SNR), and their weights."""
-    columns, weight = np.empty((4, counts.sum())), np.empty(counts.sum())
-    i = 0
-    for cell, part in np.ndindex(counts.shape):
-        for _ in range(counts[cell, part]):
-            cosine = corner[cell, 0] + side[cell, 0] * rng.random()
-            azimuth = corner[cell, 1] + side[cell, 1] * rng.random()
-            timing, gain, mixing, right, left = _at_sky(data, cosine, azimuth)
-            diagonal = gain * (1 + RIDGE / data.power)
-            determinant, best_right, best_left, power = _best_fit(diagonal, mixing, right, left)
-            reach = min(1.0, math.sqrt(FACE_ON_REACH * gain / math.sqrt(determinant * data.power)))
-            face_on_total = 1 - (FACE_ON_SCALE / (FACE_ON_SCALE + reach)) ** 2
-            slope = BEST_FIT_SLOPE * data.power
-            best_fit_total = 1 - 1 / (1 + slope) ** 2
+@_kernel
+def fill_proposals(
+    data: RingData, cells: SkyCells, choice: Array, uniform: Array, normal: Array, result: Array
+) -> None:
+    """Rows of cosine, azimuth, c, |h| / optimal SNR and weight, for each `choice` of 3 x cell + part.
 
-            turn = complex(rng.standard_normal(), rng.standard_normal())
-            turn *= 1 / math.sqrt(_square(turn))
-            if part == BEST_FIT:
-                t = (1 / math.sqrt(1 - best_fit_total * rng.random()) - 1) / slope
-                # (-conj(left), conj(right)) is the polarisation with x = 0, opposite the best on the sphere.
-                turn *= math.sqrt(determinant * t / (1 - t))
-                p_right = best_right - turn * left.conjugate()
-                p_left = best_left + turn * right.conjugate()
-            else:
-                s = FACE_ON_SCALE * (1 / math.sqrt(1 - face_on_total * rng.random()) - 1)
-                p_right, p_left = (1 + 0j, s * s * turn) if part == RIGHT else (s * s * turn, 1 + 0j)
-            root_right = math.sqrt(math.sqrt(_square(p_right)))
-            root_left = math.sqrt(math.sqrt(_square(p_left)))
-            scale = 1 / (root_right + root_left)
-            c = (root_right - root_left) * scale
-            p_right *= scale * scale
-            p_left *= scale * scale
+    Each proposal uses four uniform and two normal numbers.
+    """
+    corner, side, mass = cells
+    for i in range(choice.size):
+        cell, part = divmod(choice[i], 3)
+        cosine = corner[cell, 0] + side[cell, 0] * uniform[i, 0]
+        azimuth = corner[cell, 1] + side[cell, 1] * uniform[i, 1]
+        timing, gain, mixing, right, left = _at_sky(data, cosine, azimuth)
+        diagonal = gain * (1 + RIDGE / data.power)
+        determinant, best_right, best_left, power = _best_fit(diagonal, mixing, right, left)
+        reach = min(1.0, math.sqrt(FACE_ON_REACH * gain / math.sqrt(determinant * data.power)))
+        face_on_total = 1 - (FACE_ON_SCALE / (FACE_ON_SCALE + reach)) ** 2
+        slope = BEST_FIT_SLOPE * data.power
+        best_fit_total = 1 - 1 / (1 + slope) ** 2
 
-            projection = _square(p_right.conjugate() * right + p_left.conjugate() * left)
-            whitened = 1 / _norm(diagonal, mixing, p_right, p_left)
-            t = 1 - projection * whitened / power
-            sphere_per_c = determinant * whitened * whitened * (1 - c * c) ** 3 / 32
-            density = (
-                mass[cell, BEST_FIT] * sphere_per_c * 2 * slope / (best_fit_total * (1 + slope * t) ** 3)
-            )
-            half_ds_dc = 1 / (1 + abs(c)) ** 2
-            s = (1 - c * c) * half_ds_dc
-            if s <= reach:
-                per_s = 2 * FACE_ON_SCALE**2 / (face_on_total * (FACE_ON_SCALE + s) ** 3)
-                density += mass[cell, RIGHT if c > 0 else LEFT] * per_s * 2 * half_ds_dc
+        turn = complex(math.cos(2 * math.pi * uniform[i, 3]), math.sin(2 * math.pi * uniform[i, 3]))
+        if part == BEST_FIT:
+            t = (1 / math.sqrt(1 - best_fit_total * uniform[i, 2]) - 1) / slope
+            # (-conj(left), conj(right)) is the polarisation with x = 0, opposite the best on the sphere.
+            turn *= math.sqrt(determinant * t / (1 - t))
+            p_right = best_right - turn * left.conjugate()
+            p_left = best_left + turn * right.conjugate()
+        else:
+            s = FACE_ON_SCALE * (1 / math.sqrt(1 - face_on_total * uniform[i, 2]) - 1)
+            p_right, p_left = (1 + 0j, s * s * turn) if part == RIGHT else (s * s * turn, 1 + 0j)
+        root_right = math.sqrt(math.sqrt(_square(p_right)))
+        root_left = math.sqrt(math.sqrt(_square(p_left)))
+        scale = 1 / (root_right + root_left)
+        c = (root_right - root_left) * scale
+        p_right *= scale * scale
+        p_left *= scale * scale
 
-            response = math.sqrt(_norm(gain, mixing, p_right, p_left))
-            x = math.sqrt(projection) / response
-            centre = (x + math.sqrt(max(x * x - 20, 0.0))) / 2  # of b: the peak of |b|^-5 x Gaussian
-            b = complex(centre + rng.standard_normal(), rng.standard_normal())
-            inverse_snr = 1 / math.sqrt(_square(b))
-            exponent = (x - centre) * b.real + (centre * centre - data.power - timing) / 2
-            target = response**3 * inverse_snr**5 * math.exp(exponent)
-            inside = inverse_snr * MIN_OPTIMAL_SNR <= 1
-            weight[i] = target * side[cell, 0] * side[cell, 1] / density if inside else 0.0
-            columns[0, i], columns[1, i] = cosine, azimuth
-            columns[2, i], columns[3, i] = c, response * inverse_snr
-            i += 1
-    return columns, weight
+        projection = _square(p_right.conjugate() * right + p_left.conjugate() * left)
+        whitened = 1 / _norm(diagonal, mixing, p_right, p_left)
+        t = 1 - projection * whitened / power
+        sphere_per_c = determinant * whitened * whitened * (1 - c * c) ** 3 / 32
+        density = mass[cell, BEST_FIT] * sphere_per_c * 2 * slope / (best_fit_total * (1 + slope * t) ** 3)
+        half_ds_dc = 1 / (1 + abs(c)) ** 2
+        s = (1 - c * c) * half_ds_dc
+        if s <= reach:
+            per_s = 2 * FACE_ON_SCALE**2 / (face_on_total * (FACE_ON_SCALE + s) ** 3)
+            density += mass[cell, RIGHT if c > 0 else LEFT] * per_s * 2 * half_ds_dc
+
+        response = math.sqrt(_norm(gain, mixing, p_right, p_left))
+        x = math.sqrt(projection) / response
+        centre = (x + math.sqrt(max(x * x - 20, 0.0))) / 2  # of b: the peak of |b|^-5 x Gaussian
+        b = complex(centre + normal[i, 0], normal[i, 1])
+        inverse_snr = 1 / math.sqrt(_square(b))
+        exponent = (x - centre) * b.real + (centre * centre - data.power - timing) / 2
+        target = response**3 * inverse_snr**5 * math.exp(exponent)
+        inside = inverse_snr * MIN_OPTIMAL_SNR <= 1
+        result[4, i] = target * side[cell, 0] * side[cell, 1] / density if inside else 0.0
+        result[0, i], result[1, i] = cosine, azimuth
+        result[2, i], result[3, i] = c, response * inverse_snr

@@ -28,7 +28,7 @@ PIVOT_MASS = 25.0  # Msun
 INSPIRAL_SLOPE = 2.5
 TEMPLATE_ERROR = 1 / 3  # in g
 
-_PILOT_SIZE = 1_500
+_PILOT_SIZE = 1_000
 _PILOT_ROUNDS = 3
 _DEGREES_OF_FREEDOM = 6  # of the Student proposal, whose tails must outlast the target's
 
@@ -70,8 +70,8 @@ class Readouts:
 def read_out(truth: Array, template: float, network_snr: float, rng: np.random.Generator) -> Readouts:
     """Draw the read-outs of a source with the coordinates `truth`."""
     heavy = float(np.sqrt(mass_width(log_chirp_mass_at(template)) / HEAVY_WIDTH))  # runs from 0 to 1
-    mixing = np.array([[1, 0, 0], [0, 1, 0], [-0.4 - 1.3 * heavy, 0.55 * (1 - heavy), 1]])
-    errors = np.array([1, 2.6 - heavy, 0.2 + 0.8 * heavy]) / network_snr
+    mixing = np.array([[1, 0, 0], [0, 1, 0], [-0.1 - 1.8 * heavy, 0.85 - heavy, 1]])
+    errors = np.array([1, 2.6 - heavy, 0.1 + 0.8 * heavy]) / network_snr
     return Readouts(template, mixing, errors, mixing @ truth + errors * rng.standard_normal(3))
 
 

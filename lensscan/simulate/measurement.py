@@ -8,7 +8,8 @@ each detector's bandwidth and share of the sensitivity, so the masses enter the 
 D = distance / loudness(m1, m2). In D the posterior is a product of an intrinsic and an extrinsic part.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,12 @@ class Measurement:
     readouts: Readouts
 
 
-def loudness(grid: SelectionGrid, live: Array, mass_1: Array, mass_2: Array) -> Array:
-    """The live detectors' face-on, overhead SNRs at 1 Mpc, added in quadrature."""
-    return np.sqrt(grid.optimal_snr(mass_1, mass_2) ** 2 @ live.astype(float))
+def loudness(grid: SelectionGrid, live: Array) -> Callable[[Array, Array], Array]:
+    """The live detectors' face-on, overhead SNRs at 1 Mpc in quadrature, as a function of the masses."""
+    # Adding before interpolating leaves one table to look up, in the samples' costliest step.
+    total = np.exp(2 * grid.ln_face_on_snr[..., live].astype(float)).sum(axis=-1, keepdims=True)
+    as_one_detector = replace(grid, ln_face_on_snr=np.log(total) / 2)
+    return lambda mass_1, mass_2: as_one_detector.optimal_snr(mass_1, mass_2)[..., 0]
 
 
 def measure(signal: Signal, grid: SelectionGrid, rng: np.random.Generator) -> Measurement:
@@ -71,7 +75,7 @@ def measure(signal: Signal, grid: SelectionGrid, rng: np.random.Generator) -> Me
     share = grid.optimal_snr(template_mass, template_mass)[live]
     share = share / np.linalg.norm(share)
 
-    amplitude = loudness(grid, live, mass_1, mass_2) / distance * np.exp(2j * np.pi * rng.random())
+    amplitude = loudness(grid, live)(mass_1, mass_2) / distance * np.exp(2j * np.pi * rng.random())
     snr = amplitude * share * response(network, ra, dec, psi, cos_theta_jn, signal.sidereal_angle)
     snr = snr + rng.standard_normal(snr.size) + 1j * rng.standard_normal(snr.size)
 
@@ -83,7 +87,7 @@ def measure(signal: Signal, grid: SelectionGrid, rng: np.random.Generator) -> Me
 
 def draw_samples(data: Measurement, grid: SelectionGrid, count: int, rng: np.random.Generator) -> Posterior:
     """`count` equally weighted samples of likelihood x reference prior. Other seeds give independent sets."""
-    intrinsic = draw_intrinsic(data.readouts, lambda m1, m2: loudness(grid, data.live, m1, m2), count, rng)
+    intrinsic = draw_intrinsic(data.readouts, loudness(grid, data.live), count, rng)
     extrinsic = draw_extrinsic(data.detectors, count, rng)
     return Posterior(
         mass_1=intrinsic.mass_1,

@@ -14,8 +14,8 @@ from lensscan.model.arrays import Array
 # Given a count, returns that many proposals as [column, proposal], and target / proposal density for each.
 Proposal = Callable[[int], tuple[Array, Array]]
 
-PILOT_SIZE = 6_000
-BATCH_SIZE = 30_000  # stays in the processor's cache
+PILOT_SIZE = 4_000
+BATCH_SIZE = 8_000  # stays in the processor's cache
 REPEATED_SHARE = 0.002  # of the samples, on average
 MAX_PROPOSALS_PER_SAMPLE = 2_000
 

@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client
+
+from lensscan.catalog.event import read_event
+from lensscan.catalog.sources import list_events
+from lensscan.cli import main
+from lensscan.errors import InputError
+from lensscan.model.definition import load_model
+from lensscan.model.networks import get_network
+from lensscan.model.runs import observing_windows
+from lensscan.simulate import catalog, demo
+from lensscan.simulate.catalog import simulate, simulated_windows, truth_table
+from lensscan.simulate.tasks import event_data
+
+SETTINGS = {"events": 45, "lensed_fraction": 0.18, "samples": 500, "seed": 3}
+
+
+def threads(count):
+    return Client(
+        processes=False,
+        protocol="tcp",
+        n_workers=count,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    )
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*")}
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("catalog")
+    with threads(1) as client:
+        return folder, simulate(folder, **SETTINGS, client=client)
+
+
+def test_images_share_their_source(made):
+    _, truth = made
+    assert truth["image"].value_counts().to_dict() == {1: 41, 2: 4}
+    distinct = truth[truth["images"] == 2].groupby("source").nunique()
+    assert (distinct[["mass_1", "mass_2", "chi_eff", "theta_jn", "ra", "dec"]] == 1).all(axis=None)
+    assert (distinct[["gps", "luminosity_distance"]] == 2).all(axis=None)
+    assert truth["source"].nunique() == 41
+    assert truth["optimal_snr"].min() > load_model("default").detection.snr_threshold
+    assert (truth["observed_snr"] - truth["optimal_snr"]).abs().max() < 5
+    windows, notices = observing_windows(truth["gps"].to_numpy())
+    assert not notices
+    assert {window.network for window in windows} == {"O4"}
+
+
+def test_a_scan_reads_the_files_under_the_reference_prior(made):
+    folder, truth = made
+    for entry, row in zip(list_events([folder]).entries, truth.itertuples(), strict=True):
+        event = read_event(entry)
+        assert (event.info.name, event.info.gps) == (row.name, row.gps)
+        np.testing.assert_allclose(event.posterior.weight, event.posterior.weight[0], rtol=1e-5)
+        for name in ("mass_2", "luminosity_distance"):
+            values = getattr(event.posterior, name)
+            assert abs(values.mean() - getattr(row, name)) < 5 * values.std()
+    assert set(pd.read_feather(entry.file).dtypes) == {np.dtype("float32")}
+
+
+def test_the_data_can_be_made_again_from_the_truth_file(made, grids):
+    row = pd.read_csv(made[0] / "truth.csv").iloc[30]
+    data = event_data(row, 30, grids["O4"], SETTINGS["seed"])
+    assert data.detectors.network_snr == pytest.approx(row["observed_snr"], rel=1e-9)
+
+
+def test_the_seed_alone_fixes_the_files(made, tmp_path, monkeypatch):
+    monkeypatch.setattr(catalog, "EVENTS_PER_TASK", 7)
+    options = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
+    with threads(2):
+        assert main(["simulate", "-o", str(tmp_path / "same"), *options]) == 0
+        other = simulate(tmp_path / "other", events=1, samples=10, seed=4)
+    assert contents(tmp_path / "same") == contents(made[0])
+    assert other["mass_1"][0] not in set(made[1]["mass_1"])
+
+
+def test_events_within_one_second_get_distinct_names():
+    pair = {"gps": np.array([[1.4e9 + 0.1, 1.4e9 + 0.2]]), "live": np.ones((1, 2, 3), bool)}
+    first, second = truth_table([pair], get_network("O4"))["name"]
+    assert second == first + "_2"
+
+
+def test_a_future_network_borrows_dates_and_says_so(caplog):
+    assert {window.network for window in simulated_windows(get_network("XG"))} == {"XG"}
+    assert "--network XG" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"events": 0}, "events is 0"),
+        ({"samples": 2.5}, "samples is 2.5"),
+        ({"seed": -1}, "seed is -1"),
+        ({"lensed_fraction": float("nan")}, "from 0 to 1"),
+        ({"network": "O9"}, "no network"),
+    ],
+)
+def test_bad_settings_are_named_before_anything_is_written(tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        simulate(tmp_path / "new", **SETTINGS | change)
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_folder_in_use_is_left_alone(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    for target in (tmp_path, tmp_path / "notes.txt"):
+        with pytest.raises(InputError, match="not an empty folder"):
+            simulate(target, **SETTINGS)
+    assert list(contents(tmp_path).values()) == [b"mine"]
+
+
+def test_the_demo_is_made_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(demo, "EVENTS", 24)
+    with threads(1) as client:
+        folder = demo.demo_catalog(client)
+    assert (pd.read_csv(folder / "truth.csv")["image"] == 2).sum() == demo.LENSED_PAIRS
+    monkeypatch.delattr(catalog, "simulate")
+    assert demo.demo_catalog() == folder
+    assert list(folder.parent.iterdir()) == [folder]
