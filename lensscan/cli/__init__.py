@@ -5,7 +5,7 @@ Heavy libraries are imported inside `run`, so that `--help` answers at once.
 """
 
 import argparse
-import importlib.util
+import importlib
 import logging
 import os
 import sys
@@ -28,8 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:
-        if importlib.util.find_spec(f"lensscan.cli.{command}"):
-            importlib.import_module(f"lensscan.cli.{command}").add_parser(subparsers)
+        importlib.import_module(f"lensscan.cli.{command}").add_parser(subparsers)
     return parser
 
 

@@ -55,6 +55,7 @@ def dask_client(
         stack.enter_context(dask.config.set(LOCAL_SETTINGS))
         stack.enter_context(_environment_restored())
         stack.enter_context(_main_script_hidden())
+        stack.enter_context(_dask_logs_quiet())
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
             cluster = LocalCluster(
@@ -68,10 +69,7 @@ def dask_client(
                 silence_logs=logging.CRITICAL,  # a task's error reaches the caller as an exception
             )
         stack.enter_context(cluster)
-        client = stack.enter_context(Client(cluster))
-        if address is not None:
-            logger.info("Dashboard: %s", client.dashboard_link)
-        yield client
+        yield stack.enter_context(Client(cluster))
 
 
 def _current_client() -> Client | None:
@@ -104,6 +102,18 @@ def _main_script_hidden() -> Iterator[None]:
         yield
     finally:
         main.__spec__ = spec
+
+
+@contextmanager
+def _dask_logs_quiet() -> Iterator[None]:
+    """`silence_logs` reaches only Dask's own handlers, not those of a caller who has set up logging."""
+    dask_logger = logging.getLogger("distributed")
+    level = dask_logger.level
+    dask_logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        dask_logger.setLevel(level)
 
 
 @contextmanager

@@ -1,0 +1,91 @@
+"""`lensscan scan`: compute every pair of a catalog, and print the ten best."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lensscan.cli import options
+from lensscan.cli.output import print_table
+from lensscan.scan.cluster import DEFAULT_DASHBOARD
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+logger = logging.getLogger(__name__)
+
+BEST_PAIRS = 10
+SHOWN_COLUMNS = [
+    "event_1",
+    "event_2",
+    "delay_days",
+    "log10_coherence",
+    "log10_coherence_error",
+    "log10_bayes_factor",
+    "log10_odds",
+]
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "compute every pair of a catalog, and print the ten best"
+    parser = subparsers.add_parser("scan", help=summary, description=f"{summary.capitalize()}.")
+    parser.add_argument(
+        "catalog", nargs="+", metavar="CATALOG", help="a folder of sample files, files, a manifest, or demo"
+    )
+    parser.add_argument(
+        "-o", "--output", metavar="STORE", help="the Zarr store to write (default: named after the catalog)"
+    )
+    options.add_model(parser)
+    options.add_network(parser, default_help="that of each event's observing run")
+    options.add_workers(parser)
+    parser.add_argument(
+        "--dashboard",
+        default=DEFAULT_DASHBOARD,
+        metavar="ADDRESS",
+        help="PORT or HOST:PORT of the Dask dashboard, or off (default: %(default)s)",
+    )
+    parser.add_argument("--skip-bad", action="store_true", help="go on without bad files, and record them")
+    parser.add_argument("--overwrite", action="store_true", help="replace the scan that the store holds")
+    parser.add_argument(
+        "--tile-size",
+        type=options.positive_integer,
+        metavar="N",
+        help="events along the side of one task's tile of pairs; changes no value (default: 1024)",
+    )
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from lensscan.cli.scan_verb import scan_sources
+    from lensscan.model.definition import load_model
+    from lensscan.scan.ranking import rank
+    from lensscan.scan.settings import ScanSettings
+
+    settings = ScanSettings(
+        model=load_model(arguments.model),
+        network=arguments.network,
+        tile_size=arguments.tile_size,
+        skip_bad=arguments.skip_bad,
+        overwrite=arguments.overwrite,
+    )
+    dashboard = None if arguments.dashboard == "off" else arguments.dashboard
+    store, demo_folder = scan_sources(
+        arguments.catalog, arguments.output, settings, workers=arguments.workers, dashboard=dashboard
+    )
+    best = rank(store.location, top=BEST_PAIRS)[SHOWN_COLUMNS]
+    if demo_folder is not None:
+        best = with_truth(best, demo_folder / "truth.csv")
+    print_table(best, "table")
+    if best.empty and store.n_events > 1:
+        logger.info("Every pair was screened out. `lensscan rank STORE --all` lists them.")
+
+
+def with_truth(pairs: DataFrame, truth_file: Path) -> DataFrame:
+    """Mark the pairs whose events are images of one simulated source."""
+    import pandas as pd
+
+    partners = pd.read_csv(truth_file, index_col="name")["partner"].dropna()
+    lensed = pairs["event_1"].map(partners) == pairs["event_2"]
+    return pairs.assign(truly_lensed=lensed.map({True: "yes", False: "no"}))

@@ -1,0 +1,37 @@
+"""The choices that define a scan, checked before any work starts."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import lensscan
+from lensscan.errors import InputError
+from lensscan.model.definition import Model
+from lensscan.model.networks import get_network
+
+DEFAULT_TILE_SIZE = 1024  # about 2 s of work, and 5,000 tiles for 100,000 events
+MAX_TILE_SIZE = 4096  # a task then holds about 1 GB
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanSettings:
+    model: Model
+    network: str | None = None  # None: each event has the network of its observing run
+    tile_size: int | None = None  # None: that of the existing store, else the default
+    skip_bad: bool = False
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if self.network is not None:
+            get_network(self.network)
+        size = self.tile_size
+        if size is not None and not (isinstance(size, Integral) and 1 <= size <= MAX_TILE_SIZE):
+            raise InputError(f"The tile size is {size!r}: give a whole number from 1 to {MAX_TILE_SIZE}.")
+
+    def attributes(self) -> dict[str, Any]:
+        """All that a stored value depends on, besides its two events."""
+        return {
+            "model": self.model.model_dump(mode="json"),
+            "network": self.network,
+            "lensscan_version": lensscan.__version__,
+        }

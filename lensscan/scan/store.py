@@ -1,0 +1,115 @@
+"""Open a scan's Zarr store, and read from it only what is whole.
+
+The root's consolidated metadata is written last, in one step: a store without it holds nothing yet.
+"""
+
+import itertools
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import zarr
+from zarr.abc.store import Store
+from zarr.core.sync import sync
+from zarr.storage import LocalStore
+
+from lensscan.errors import InputError
+from lensscan.model.arrays import Array
+from lensscan.scan.variables import CATALOG_VARIABLES, STORED_PAIR_NAMES
+
+FORMAT = "lensscan"
+FORMAT_VERSION = 1
+
+
+class DamagedChunkError(InputError):
+    """A chunk that should be there is missing, or fails its checksum."""
+
+
+def locate(location: str | Path) -> str:
+    """The store's address, as workers with another working folder can use it."""
+    if "://" in str(location):
+        raise InputError(f"{location}: a store cannot be a URL. Give the path of a folder.")
+    return str(Path(location).expanduser().resolve())
+
+
+def open_storage(location: str, *, writable: bool) -> Store:
+    """The one place that knows what kind of storage an address means."""
+    return LocalStore(location, read_only=not writable)
+
+
+def find_root(location: str) -> zarr.Group | None:
+    """The root group, if lensscan made what is at this address."""
+    try:
+        root = zarr.open_group(open_storage(location, writable=False), mode="r", zarr_format=3)
+    except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):  # absent, or not Zarr's JSON
+        return None
+    return root if root.attrs.get("format") == FORMAT else None
+
+
+class ScanStore:
+    """A store whose events are all written. Its tiles of pairs may still be pending."""
+
+    def __init__(self, location: str | Path, *, writable: bool = False) -> None:
+        self.location = locate(location)
+        self._writable = writable
+        root = find_root(self.location)
+        if root is None:
+            raise InputError(f"{location}: no lensscan store here. Give the folder that a scan wrote.")
+        if (version := root.attrs.get("format_version")) != FORMAT_VERSION:
+            raise InputError(
+                f"{location}: the store has format {version}, and this lensscan reads {FORMAT_VERSION}. "
+                "Use the lensscan that wrote it, or scan again."
+            )
+        if root.metadata.consolidated_metadata is None:
+            raise InputError(f"{location}: the scan stopped before its events were written. Run it again.")
+        if writable:
+            root = zarr.open_group(open_storage(self.location, writable=True), mode="r+", zarr_format=3)
+        self.root = root
+        self.attributes: dict[str, Any] = dict(root.attrs)
+        self.tile_size: int = self.attributes["tile_size"]
+        self.n_events: int = self.array("gps").shape[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Workers open the store for themselves."""
+        return _reopen, (self.location, self._writable)
+
+    def array(self, name: str) -> zarr.Array:
+        array = self.root[name]
+        assert isinstance(array, zarr.Array)
+        return array
+
+    def read(self, name: str, *spans: slice) -> Array:
+        """Values within `spans`. Zarr by itself would answer for a lost chunk with the fill value."""
+        array = self.array(name)
+        spans += (slice(None),) * (array.ndim - len(spans))
+        bounds = [span.indices(length)[:2] for span, length in zip(spans, array.shape, strict=True)]
+        indices = [
+            range(start // size, -(-stop // size))
+            for (start, stop), size in zip(bounds, array.chunks, strict=True)
+        ]
+        for index in itertools.product(*indices):
+            if not sync((array.store_path / array.metadata.encode_chunk_key(index)).exists()):
+                raise self._damaged(name, "missing")
+        try:
+            return array[spans]  # type: ignore[return-value]
+        except ValueError as error:
+            raise self._damaged(name, "damaged") from error
+
+    @cached_property
+    def scalars(self) -> dict[str, float]:
+        return {variable.name: float(self.read(variable.name)) for variable in CATALOG_VARIABLES}
+
+    def read_group(self, path: str) -> dict[str, Array]:
+        """All arrays of a group, such as `selection/O4` or `delays`."""
+        group = self.root[path]
+        assert isinstance(group, zarr.Group)
+        return {name: self.read(f"{path}/{name}") for name in group.array_keys()}
+
+    def _damaged(self, name: str, fault: str) -> DamagedChunkError:
+        mendable = name in STORED_PAIR_NAMES
+        remedy = "Run the same scan again to mend it." if mendable else "Scan again with --overwrite."
+        return DamagedChunkError(f"{self.location}: a chunk of {name} is {fault}. {remedy}")
+
+
+def _reopen(location: str, writable: bool) -> ScanStore:
+    return ScanStore(location, writable=writable)

@@ -1,0 +1,94 @@
+"""Every variable of a scan, declared once. The store, the tables and docs/store.md follow this list."""
+
+from typing import NamedTuple
+
+PAIR = ("event_1", "event_2")
+EVENT = ("event",)
+
+
+class Variable(NamedTuple):
+    name: str
+    dimensions: tuple[str, ...]
+    dtype: str
+    description: str
+    derived: bool = False  # worked out on reading, since it changes whenever events are added
+
+
+def _pair(name: str, description: str, *, derived: bool = False) -> Variable:
+    return Variable(name, PAIR, "float32", description, derived)
+
+
+def _event(name: str, dtype: str, description: str, *, derived: bool = False) -> Variable:
+    return Variable(name, EVENT, dtype, description, derived)
+
+
+def _scalar(name: str, description: str) -> Variable:
+    return Variable(name, (), "float64", description)
+
+
+# In the order of `rank`'s columns.
+PAIR_VARIABLES = (
+    Variable("delay_days", PAIR, "float64", "time between the two events, days", derived=True),
+    _pair("log10_sky_overlap", "4 pi times the integral of the product of the two sky posteriors"),
+    _pair("log10_overlap", "posterior overlap in masses, chi_eff and sky, under the reference prior"),
+    _pair("log10_coherence", "C = Z_lensed / (Z_1 Z_2), under the model's populations"),
+    _pair("log10_coherence_error", "one-sigma numerical error of log10_coherence"),
+    _pair("log10_bayes_factor", "B = C alpha^2 / beta, without the time delay", derived=True),
+    _pair("log10_time_delay_factor", "p(delay given lensed) / p(delay given unrelated)", derived=True),
+    _pair("log10_odds", "B x time-delay factor x prior odds", derived=True),
+    _pair("log10_delay_prior", "density of lensed delays at the pair's delay, per second"),
+    Variable("status", PAIR, "uint8", "0 pending, 1 computed, 2 below_floor, 3 outside_model"),
+)
+
+# In the order of `events`' columns.
+EVENT_VARIABLES = (
+    _event("name", "str", "the event's name"),
+    _event("gps", "float64", "GPS time, s"),
+    _event("distance_prior", "str", "sampling prior on distance that was divided out"),
+    _event("mass_prior", "str", "sampling prior on masses that was divided out"),
+    _event("spin_prior", "str", "sampling prior on spins that was divided out"),
+    _event("prior_source", "str", "where those priors came from"),
+    _event("mass_frame", "str", "frame of the masses in the file"),
+    _event("log10_single_image_coherence", "float64", "Z_lensed / Z_unlensed for the event alone"),
+    _event("log10_single_image_coherence_error", "float64", "its one-sigma numerical error"),
+    _event("log10_single_image_bayes_factor", "float64", "that ratio x alpha / beta(N = 1)", derived=True),
+    _event("effective_samples", "float64", "effective number of samples under the reference prior"),
+    _event("p_astro", "float64", "probability of being astrophysical; NaN where not given"),
+    _event("flags", "str", "what is unusual about the event, separated by semicolons"),
+    _event("file", "str", "the sample file"),
+    _event("format", "str", "the file's format"),
+    _event("label", "str", "the analysis that was read, where a file holds several"),
+    _event("checksum", "str", "checksum of the file"),
+    _event("input_key", "str", "hash of that checksum and of what a manifest states about the event"),
+)
+
+CATALOG_VARIABLES = (
+    _scalar("log10_alpha", "detected fraction of unrelated events, lone images included"),
+    _scalar("log10_alpha_error", "its one-sigma numerical error"),
+    _scalar("log10_alpha_unlensed", "the same without lone images, for the single-image Bayes factor"),
+    _scalar("log10_alpha_unlensed_error", "its one-sigma numerical error"),
+    _scalar("log10_beta", "fraction of lensed sources with both images detected"),
+    _scalar("log10_beta_error", "its one-sigma numerical error"),
+    _scalar("log10_beta_single", "detected fraction of single images, beta(N = 1)"),
+    _scalar("log10_beta_single_error", "its one-sigma numerical error"),
+    _scalar("live_time", "T, the summed length of the observing windows, s"),
+    _scalar("pair_fraction", "F, the chance that a second image arrives within a window"),
+    _scalar("log10_prior_odds", "prior odds that one pair is lensed"),
+    _scalar("log10_prior_odds_error", "its one-sigma numerical error"),
+)
+
+LABELS = (
+    Variable("event_1", PAIR[:1], "str", "the events' names, along the rows"),
+    Variable("event_2", PAIR[1:], "str", "the events' names, along the columns"),
+)
+SUMMARY = Variable("summary", ("event", "record"), "float32", "each event's fitted densities, packed")
+
+VARIABLES = (*PAIR_VARIABLES, *EVENT_VARIABLES, *CATALOG_VARIABLES, *LABELS, SUMMARY)
+
+STORED_PAIR_NAMES = tuple(variable.name for variable in PAIR_VARIABLES if not variable.derived)
+SORTABLE_COLUMNS = tuple(
+    variable.name for variable in PAIR_VARIABLES if variable.name not in ("log10_delay_prior", "status")
+)
+EVENT_COLUMNS = tuple(
+    variable.name for variable in EVENT_VARIABLES if variable.name not in ("checksum", "input_key")
+)
