@@ -43,7 +43,7 @@ def open_table(path: Path) -> Iterator[TextTable]:
     """The header and the rows. Every row that is not a comment is as wide as the header."""
     with open_text(path) as text:
         header_line, line_number, first_rows = _find_header(text)
-        delimiter = next((mark for mark in ",;\t" if mark in header_line.strip()), None)
+        delimiter = _find_delimiter(header_line.strip())
         header = [name.strip() for name in next(_split([header_line], delimiter), [])]
         while header and not header[-1]:
             header.pop()
@@ -73,6 +73,11 @@ def _find_header(text: TextIO) -> tuple[str, int, list[str]]:
         elif stripped.strip(",;"):
             return line, number, []
     return "", 0, []
+
+
+def _find_delimiter(header_line: str) -> str | None:
+    """None stands for runs of blanks. A lone column is read as CSV, so that its cells may hold spaces."""
+    return next((mark for mark in ",;\t" if mark in header_line), None if " " in header_line else ",")
 
 
 def _starts_with_number(line: str) -> bool:

@@ -63,7 +63,9 @@ def check_posterior(posterior: Posterior) -> None:
             f"its weights leave {effective:.1f} effective samples, where {FEWEST_EFFECTIVE_SAMPLES} is the "
             "least. Check the weight column and the stated priors, or give more samples."
         )
+    chirp_masses = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
     needed = {
+        "the chirp mass": chirp_masses,
         "mass_1": mass_1,
         "mass_2": mass_2,
         "the mass ratio": mass_2 / mass_1,
@@ -76,7 +78,7 @@ def check_posterior(posterior: Posterior) -> None:
             f"the analysis fixed {' and '.join(fixed)}, so there is no posterior to compare. "
             "Use an analysis that samples masses, distance and sky position."
         )
-    chirp_mass = np.mean((mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2)
+    chirp_mass = np.mean(chirp_masses)
     distance = np.mean(posterior.luminosity_distance)
     if distance < _NEAREST_MPC * (chirp_mass / _NEAREST_CHIRP_MASS) ** (5 / 6):
         raise InputError(

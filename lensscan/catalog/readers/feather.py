@@ -2,9 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from lensscan.catalog.columns import select_columns
 from lensscan.catalog.raw import Columns, RawSamples
 from lensscan.catalog.readers.sample_file import SampleFile
+from lensscan.model.arrays import Array
 
 if TYPE_CHECKING:
     import pyarrow
@@ -29,4 +32,13 @@ def read(file: SampleFile, label: str | None) -> RawSamples:
 def arrow_columns(table: "pyarrow.Table", selected: dict[str, str]) -> Columns:
     """Missing values become NaN."""
     table.validate()
-    return {standard: table[name].to_numpy() for standard, name in selected.items()}
+    return {standard: _as_array(table[name]) for standard, name in selected.items()}
+
+
+def _as_array(column: "pyarrow.ChunkedArray") -> Array:
+    from pyarrow import types
+
+    if column.null_count or not column.num_chunks or not types.is_floating(column.type):
+        return column.to_numpy()
+    # Not to_numpy, which imports pandas: a second of every worker's time.
+    return np.concatenate([np.from_dlpack(chunk) for chunk in column.chunks])

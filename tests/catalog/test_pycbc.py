@@ -1,0 +1,115 @@
+import h5py
+import numpy as np
+import pytest
+
+from lensscan.catalog.entry import EventEntry
+from lensscan.catalog.event import read_event
+from lensscan.catalog.names import assign_names
+from lensscan.catalog.sources import list_events
+from lensscan.errors import InputError
+
+
+@pytest.fixture
+def read_pycbc(samples, tmp_path):
+    def read(*, sampled=("mass1", "mass2", "distance"), columns=None, entry=None, **attributes):
+        stored = {
+            "mass1": samples["mass_1"],
+            "mass2": samples["mass_2"],
+            "distance": samples["luminosity_distance"],
+            "redshift": samples["luminosity_distance"] / 5500,
+            "ra": samples["ra"],
+            "dec": samples["dec"],
+            "delta_tc": np.full(400, 0.25),
+        }
+        with h5py.File(tmp_path / "run", "w") as root:
+            root.create_group("samples").update(stored | (columns or {}))
+            root.attrs.update(variable_params=[*sampled, "ra", "dec"], trigger_time=1.2e9, **attributes)
+        return read_event(EventEntry(str(tmp_path / "run"), **(entry or {})))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("expression", "frame"),
+    [
+        ("mass{}", "detector"),
+        ("srcmass{}", "source"),
+        ("mass{}_from_mchirp_q(srcmchirp, q)", "source"),
+        ("srcmass{} * (1 + redshift)", "detector"),
+        ("mass{}/(1+redshift(distance))", "source"),
+    ],
+)
+def test_the_frame_follows_what_a_column_was_made_from(expression, frame, samples, read_pycbc):
+    event = read_pycbc(remapped_params=[[expression.format(body), f"mass{body}"] for body in (1, 2)])
+    stretch = 1 + samples["luminosity_distance"] / 5500 if frame == "source" else 1
+    np.testing.assert_allclose(event.posterior.mass_1, samples["mass_1"] * stretch)
+    assert (event.info.mass_frame, event.info.gps) == (frame, 1.2e9 + 0.25)
+
+
+def test_unclear_files_are_refused(read_pycbc):
+    with pytest.raises(InputError, match="frame unclear"):
+        read_pycbc(remapped_params=[["srcmass1*redshift", "mass1"]])
+    with pytest.raises(InputError, match="extract_samples"):
+        read_pycbc(filetype="dynesty_file")
+
+
+@pytest.mark.parametrize(
+    ("distance_power", "mass_power", "expected"),
+    [
+        (2, 0, ("euclidean", "flat-detector")),
+        (0, 0, ("uniform", "flat-detector")),
+        (2, -1, ("euclidean", "log-uniform")),
+    ],
+)
+def test_the_recorded_density_names_the_prior(distance_power, mass_power, expected, samples, read_pycbc):
+    density = samples["luminosity_distance"] ** distance_power * np.cos(samples["dec"])
+    density *= (samples["mass_1"] * samples["mass_2"]) ** mass_power
+    info = read_pycbc(columns={"logprior": np.log(density)}).info
+    assert (info.distance_prior, info.mass_prior, info.prior_source) == (*expected, "file")
+
+
+def test_flat_masses_sampled_as_chirp_mass_and_ratio(samples, read_pycbc):
+    m1, m2 = samples["mass_1"], samples["mass_2"]
+    chirp_mass, q = (m1 * m2) ** 0.6 / (m1 + m2) ** 0.2, m1 / m2
+    density = chirp_mass * (1 + q) ** 0.4 * q**-1.2 * np.cos(samples["dec"])
+    info = read_pycbc(sampled=("mchirp", "q", "distance"), columns={"logprior": np.log(density)}).info
+    assert (info.distance_prior, info.mass_prior, info.prior_source) == ("uniform", "flat-detector", "file")
+
+
+def test_an_unknown_prior_is_announced_and_a_manifest_overrides(samples, read_pycbc):
+    info = read_pycbc(columns={"logprior": samples["mass_1"]}).info
+    assert info.prior_source == "assumed"
+    assert "matches no known prior" in info.notices[0]
+    flat = {"logprior": np.log(np.cos(samples["dec"]))}
+    info = read_pycbc(columns=flat, entry={"distance_prior": "euclidean"}).info
+    assert info.distance_prior == "euclidean"
+    assert "overrides the file's uniform" in info.notices[0]
+
+
+def test_two_real_analyses_agree_once_frames_and_priors_are_undone(reference_data):
+    analyses = []
+    for folder, expected in {
+        "2-ogc": ("source", "comoving-volume", "flat-source", "isotropic", "file"),
+        "pycbc-gwtc-1": ("detector", "euclidean", "flat-detector", "isotropic", "file"),
+    }.items():
+        events = [read_event(entry) for entry in list_events([reference_data / folder]).entries]
+        infos = [event.info for event in events]
+        found = {(i.mass_frame, i.distance_prior, i.mass_prior, i.spin_prior, i.prior_source) for i in infos}
+        assert found == {expected}
+        analyses.append(dict(zip(assign_names(infos), events, strict=True)))
+    assert [len(events) for events in analyses] == [30, 10]
+    for name in analyses[1]:
+        first, second = (events[name].posterior for events in analyses)
+        chirp = [(p.mass_1 * p.mass_2) ** 0.6 / (p.mass_1 + p.mass_2) ** 0.2 for p in (first, second)]
+        gap = np.average(chirp[0], weights=first.weight) - np.average(chirp[1], weights=second.weight)
+        assert abs(gap) < np.hypot(chirp[0].std(), chirp[1].std()), name
+
+
+def test_4_ogc(reference_data):
+    path = next((reference_data / "formats").glob("GW200210_005122*"))
+    event = read_event(EventEntry(str(path)))
+    with h5py.File(path) as root:
+        expected = root["samples/srcmass1"][()] * (1 + root["samples/redshift"][()])
+    np.testing.assert_allclose(event.posterior.mass_1, expected)
+    assert assign_names([event.info]) == ["GW200210_005122"]
+    assert (event.info.distance_prior, event.info.mass_prior) == ("comoving-volume", "flat-source")
