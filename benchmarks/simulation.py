@@ -52,7 +52,8 @@ def samples(network: str, events: int) -> None:
     print(
         f"{network}: CPU ms an event: mean {1e3 * np.mean(seconds):.0f}, most {1e3 * max(seconds):.0f}; "
         f"distinct: mean {np.mean(distinct):.2%}, least {min(distinct):.2%}; "
-        f"effective: median {np.median(effective):.1%}, least {min(effective):.1%}; variance of a mean over that "
+        f"effective: median {np.median(effective):.1%}, least {min(effective):.1%}; "
+        "variance of a mean over that "
         f"of independent draws: {np.mean(scatter):.2f} +- {np.std(scatter) / np.sqrt(events):.2f}"
     )
 

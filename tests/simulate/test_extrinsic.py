@@ -91,6 +91,6 @@ def test_two_detectors_give_a_ring_with_two_inclination_modes():
     assert delay.std() == pytest.approx(np.hypot(*readings.timing_error), rel=0.15)
     c = samples.cos_theta_jn
     assert min(np.mean(c > 0.6), np.mean(c < -0.6)) > np.mean(np.abs(c) < 0.2)
-    # At one sky position a face-on source is at least twice as loud as an edge-on one.
-    distance = samples.scaled_distance
-    assert np.median(distance[np.abs(c) > 0.95]) > 2 * np.median(distance[np.abs(c) < 0.1])
+    # The response varies along the ring, which also spreads the distance, so it is divided out.
+    face_on = np.linalg.norm(response(network, samples.ra, samples.dec, 0.0, 1.0, ANGLE), axis=1)
+    assert np.corrcoef(np.abs(c), samples.scaled_distance / face_on)[0, 1] > 0.5
