@@ -86,6 +86,6 @@ def with_truth(pairs: DataFrame, truth_file: Path) -> DataFrame:
     """Mark the pairs whose events are images of one simulated source."""
     import pandas as pd
 
-    partners = pd.read_csv(truth_file, index_col="name")["partner"].dropna()
-    lensed = pairs["event_1"].map(partners) == pairs["event_2"]
+    sources = pd.read_csv(truth_file, index_col="name")["source"]
+    lensed = pairs["event_1"].map(sources) == pairs["event_2"].map(sources)
     return pairs.assign(truly_lensed=lensed.map({True: "yes", False: "no"}))

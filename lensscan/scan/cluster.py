@@ -121,7 +121,8 @@ def _environment_restored() -> Iterator[None]:
     """Dask sets its workers' variables (OMP_NUM_THREADS=1 and others) in the parent, and leaves them."""
     import dask.config
 
-    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    names = (*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED")
+    before = {name: os.environ.get(name) for name in names}
     try:
         yield
     finally:

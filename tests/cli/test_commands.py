@@ -1,0 +1,106 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from lensscan.cli import COMMANDS, main
+from lensscan.cli.scan_verb import default_store
+from lensscan.model.definition import load_model
+from lensscan.scan.settings import ScanSettings
+from tests.scan.samples import SEVEN_EVENTS, made_up_store, random_pairs, threaded_client, write_catalog
+
+NAMES = ["=1+1", "a,b", "\x1b[31mred", "<b>", "e", "f"]
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    pairs = random_pairs(6, seed=0)
+    pairs["status"][0, 1:4], pairs["log10_coherence"][0, 1:4] = [1, 2, 3], [np.inf, -np.inf, np.nan]
+    return made_up_store(tmp_path_factory.mktemp("cli") / "store", pairs, tile_size=4, names=NAMES).location
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert f"usage: lensscan {command}" in capsys.readouterr().out
+
+
+def test_help_imports_no_heavy_library():
+    code = "import sys, lensscan.cli; lensscan.cli.build_parser(); print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert not {"numpy", "pandas", "pydantic", "dask", "zarr", "rich"} & set(modules.split())
+
+
+def test_json_is_strict_and_agrees_with_csv(store, capsys):
+    assert main(["rank", store, "--all", "--format", "json"]) == 0
+    rows = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert {"Infinity", "-Infinity", None} < {row["log10_odds"] for row in rows}
+    main(["rank", store, "--all", "--format", "csv"])
+    lines = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
+    assert len(rows) == 15
+    np.testing.assert_array_equal(
+        [float(line["log10_odds"] or "nan") for line in lines],
+        [np.nan if row["log10_odds"] is None else float(row["log10_odds"]) for row in rows],
+    )
+
+
+def test_names_stay_text(store, capsys):
+    main(["events", store, "--format", "json"])
+    assert [row["name"] for row in json.loads(capsys.readouterr().out)] == NAMES
+    main(["events", store, "--format", "csv"])
+    assert [row["name"] for row in csv.DictReader(io.StringIO(capsys.readouterr().out))][:2] == [
+        "'=1+1",
+        "a,b",
+    ]
+    main(["events", store])
+    assert r"\x1b[31mred" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["rank", "absent"], "absent: no lensscan store"),
+        (["events", "."], "no lensscan store"),
+        (["scan", "absent"], "absent: no such file"),
+        (["scan", "demo", "--model", "absent"], "paper-model-a"),
+        (["scan", "demo", "--network", "O9"], "O9"),
+        (["scan", "demo", "--tile-size", "100000"], "tile size"),
+        (["scan", "demo", "--dashboard", "here"], "HOST:PORT"),
+    ],
+)
+def test_bad_input_gives_status_2_and_one_message(arguments, cause, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments) == 2
+    output, message = capsys.readouterr()
+    assert (output, message.count("\n")) == ("", 1)
+    assert cause in message
+    assert not any(tmp_path.iterdir())
+
+
+def test_default_stores_differ_between_catalogs_and_models():
+    default, paper = (ScanSettings(model=load_model(name)) for name in ("default", "paper-model-a"))
+    assert default_store(["demo"], default) == "demo.zarr"
+    assert default_store(["data/o3/catalog.csv"], default) == "o3.zarr"
+    assert default_store(["data/o3/a.h5", "data/o3/b.h5"], paper) == "o3.paper-model-a.zarr"
+
+
+def test_the_demo_marks_true_pairs_and_can_be_run_twice(tmp_path, monkeypatch, capsys):
+    folder = write_catalog(
+        tmp_path / "small", {name: SEVEN_EVENTS[name] for name in ("twin_b", "near", "twin_a")}
+    )
+    (tmp_path / "small" / "truth.csv").write_text("name,source\ntwin_a,0\ntwin_b,0\nnear,1\n")
+    monkeypatch.setattr("lensscan.cli.scan_verb.demo_catalog", lambda client: folder)
+    monkeypatch.chdir(tmp_path)
+    with threaded_client(default=True):
+        assert main(["scan", "demo"]) == 0
+        first = capsys.readouterr()
+        assert main(["scan", "demo"]) == 0
+    assert capsys.readouterr().out == first.out
+    marks = {tuple(line.split()[:2]): line.split()[-1] for line in first.out.splitlines()[1:]}
+    assert marks == {("twin_a", "twin_b"): "yes", ("twin_a", "near"): "no", ("twin_b", "near"): "no"}
+    assert all(text in first.err for text in ("Dashboard: http://127.0.0.1:", "3/3", "demo.zarr"))
