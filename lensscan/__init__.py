@@ -15,7 +15,14 @@ __all__ = ["InputError", "events", "open_scan", "rank", "scan", "selection", "si
 
 # Each verb is imported on first use: the command's --help and the workers need none of them.
 _HOMES = {
+    "background": "lensscan.cli.background_verb",
     "events": "lensscan.scan.dataset",
+    "fetch": "lensscan.catalog.download",
+    "joint": "lensscan.joint.analysis",
+    "multiplets": "lensscan.scan.multiplets",
+    "plot": "lensscan.report.plot",
+    "report": "lensscan.report.page",
+    "source": "lensscan.report.source",
     "open_scan": "lensscan.scan.dataset",
     "rank": "lensscan.scan.ranking",
     "scan": "lensscan.cli.scan_verb",
@@ -46,8 +53,8 @@ class _CallablePackage(ModuleType):
         return importlib.import_module, (self.__name__,)
 
 
-importlib.import_module("lensscan.scan").__class__ = _CallablePackage
-importlib.import_module("lensscan.simulate").__class__ = _CallablePackage
+for _name in ("joint", "report", "scan", "simulate"):
+    importlib.import_module(f"lensscan.{_name}").__class__ = _CallablePackage
 
 
 def __getattr__(name: str) -> Any:

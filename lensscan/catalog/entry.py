@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lensscan.model.runs import Window
+
 
 class EventEntry(NamedTuple):
     """A sample file and what a manifest says of it. A field that is not None overrides the file."""
@@ -24,3 +26,4 @@ class Catalog:
 
     entries: list[EventEntry]
     notices: tuple[str, ...] = ()
+    windows: tuple[Window, ...] = ()  # where a manifest states them; else the known runs serve

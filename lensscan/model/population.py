@@ -35,6 +35,10 @@ class Population:
     def draw_masses(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         return self._masses.draw(count, rng)
 
+    def spin_ratio(self, chi_eff: Array, mass_ratio: Array) -> Array:
+        """p(chi_eff | q), over that of the reference prior."""
+        return np.ones(np.broadcast(chi_eff, mass_ratio).shape)
+
     def optical_depth(self, redshift: Array) -> Array:
         return self.model.optical_depth.at(redshift, self.cosmology)
 

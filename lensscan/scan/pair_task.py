@@ -27,9 +27,16 @@ def compare_pairs(tile: Tile, tables: Shared[PairTables], job: Shared[TileJob]) 
         return
     row_records = store.read("summary", tile.rows)
     column_records = row_records if tile.on_diagonal else store.read("summary", tile.columns)
-    values = compare_tile(row_records, column_records, tables.get(), upper_triangle=tile.on_diagonal)
-
     row_gps, column_gps = store.read("gps", tile.rows), store.read("gps", tile.columns)
+    values = compare_tile(
+        row_records,
+        column_records,
+        tables.get(),
+        row_gps=row_gps,
+        column_gps=column_gps,
+        upper_triangle=tile.on_diagonal,
+    )
+
     delay_prior = delays.log10_density(np.abs(column_gps - row_gps[:, None])).astype(np.float32)
     delay_prior[values.status == Status.PENDING] = np.nan
     write_tile(store, tile, {**values._asdict(), "log10_delay_prior": delay_prior}, row_gps, column_gps)

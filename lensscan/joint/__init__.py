@@ -1,0 +1,1 @@
+"""The joint analysis of several events' strain."""

@@ -1,0 +1,1 @@
+"""Plots, source parameters and the HTML page."""
