@@ -43,9 +43,13 @@ class LensedTable(NamedTuple):
         if len(distances) != self.images:
             raise ValueError(f"the table is for {self.images} images, not {len(distances)}")
         farthest = np.max(distances, axis=0)
-        point = (np.log(mass_1), np.sqrt(np.log(mass_1 / mass_2)), np.log(farthest))
-        flattened = np.square(np.square(self._interpolate(point)))
+        flattened = self.flattened(mass_1, mass_2, farthest)
         return flattened * np.prod(distances, axis=0) ** 3 * farthest ** (6 - 4 * self.images)
+
+    def flattened(self, mass_1: Array, mass_2: Array, farthest: Array) -> Array:
+        """H_N."""
+        point = (np.log(mass_1), np.sqrt(np.log(mass_1 / mass_2)), np.log(farthest))
+        return np.square(np.square(self._interpolate(point)))
 
     def _interpolate(self, point: tuple[Array, Array, Array]) -> Array:
         cells, fractions = [], []

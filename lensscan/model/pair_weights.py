@@ -2,7 +2,8 @@
 
     p(m1, m2, d_1, d_2 | delay) / (d_1 d_2)^2 = sum over j of root_j(m1, m2, max d)^4 ratio_j(delay, rho),
 
-with rho = ln(d_later / d_earlier). The paper's magnifications need one term: root^4 = H_2 and ratio = exp(-|rho|).
+with rho = ln(d_later / d_earlier). The paper's magnifications need one term:
+root^4 = H_2 and ratio = exp(-|rho|).
 """
 
 from typing import NamedTuple

@@ -34,6 +34,15 @@ def isotropic_chi_eff_score(
     return np.sign(chi_eff) * _look_up(_tables()[1], np.abs(chi_eff) / max_spin, mass_ratio)
 
 
+def isotropic_chi_eff_at_score(score: Array, mass_ratio: Array) -> Array:
+    """The inverse of `isotropic_chi_eff_score`, by bisection."""
+    chi_eff, step = np.zeros(np.broadcast(score, mass_ratio).shape), REFERENCE_MAX_SPIN
+    for _ in range(20):
+        step /= 2
+        chi_eff += np.where(isotropic_chi_eff_score(chi_eff, mass_ratio) < score, step, -step)
+    return chi_eff
+
+
 def isotropic_chi_eff_cdf(
     chi_eff: ArrayLike, mass_ratio: ArrayLike, max_spin: float = REFERENCE_MAX_SPIN
 ) -> Array:

@@ -87,7 +87,7 @@ def draw_intrinsic(
 ) -> IntrinsicSamples:
     """Samples of likelihood x flat masses x isotropic spins x loudness^3, the volume that d^2 gives.
 
-    The proposal is a Student distribution, fitted to pilot draws, in (ln M, logit q, the spin read-out).
+    The proposal is a Student distribution, fitted to pilot draws, in (ln M, ln q, the spin read-out).
     """
     centre, factor = _first_guess(readouts)
 
@@ -119,12 +119,9 @@ def _first_guess(readouts: Readouts) -> tuple[Array, Array]:
     # The likelihood peaks at e = value, but e cannot pass zero.
     value, error = readouts.values[1], readouts.errors[1]
     typical = (value - np.hypot(value, 2 * error)) / 2
-    logits = []
-    for e in (typical, typical - min(error, -2 * typical)):
-        asymmetry = np.sqrt(-np.expm1(e))
-        logits.append(np.log((1 - asymmetry) / (2 * asymmetry)))
-    centre = np.array([log_chirp_mass, logits[0], readouts.values[2]])
-    widths = [mass_width(log_chirp_mass) * readouts.errors[0], logits[0] - logits[1], readouts.errors[2]]
+    near, far = -2 * np.arccosh(np.exp(-np.array([typical, typical - error]) / 2))  # e = -2 ln cosh(ln q / 2)
+    centre = np.array([log_chirp_mass, near, readouts.values[2]])
+    widths = [mass_width(log_chirp_mass) * readouts.errors[0], near - far, readouts.errors[2]]
     return centre, 1.5 * np.diag(widths)
 
 
@@ -133,8 +130,8 @@ def _target(
 ) -> tuple[Array, Array]:
     """The columns of IntrinsicSamples, and the unnormalised posterior density of the points."""
     # The clips keep far-flung proposals finite; the density there is zero to double precision.
-    log_chirp_mass, logit, spin_readout = np.clip(points[0], -20, 20), np.clip(points[1], -40, 40), points[2]
-    q = 1 / (1 + np.exp(-logit))
+    log_chirp_mass, log_q, spin_readout = np.clip(points[0], -20, 20), np.clip(points[1], -40, 0), points[2]
+    q = np.exp(log_q)
     g, e = mass_coordinate(log_chirp_mass), np.log(4 * q / (1 + q) ** 2)
     chi_eff = spin_readout - readouts.mixing[2, 0] * g - readouts.mixing[2, 1] * e
     mass_1 = np.exp(log_chirp_mass - 0.6 * (e - np.log(4))) / (1 + q)
@@ -144,6 +141,6 @@ def _target(
     for model, value, error in zip((g, e, spin_readout), readouts.values, readouts.errors, strict=True):
         chi_squared += ((model - value) / error) ** 2
     reach = loudness(mass_1, mass_2)
-    jacobian = mass_1 * mass_2 * (1 - q)  # dm1 dm2 = m1^2 d(ln M) dq, and dq = q (1 - q) d(logit q)
+    jacobian = mass_1 * mass_2 * (points[1] <= 0)  # dm1 dm2 = m1 m2 d(ln M) d(ln q), up to q = 1
     prior = jacobian * isotropic_chi_eff_density(chi_eff, q) * reach * reach * reach
     return np.array([mass_1, mass_2, chi_eff, reach]), prior * np.exp(-chi_squared / 2)

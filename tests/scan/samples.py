@@ -5,12 +5,12 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
-from lensscan.statistics.record import RECORD_LENGTH
-from lensscan.statistics.status import Status
 
 from lensscan.scan.layout import create_store
 from lensscan.scan.tiles import upper_tiles, write_tile
 from lensscan.scan.variables import CATALOG_VARIABLES, EVENT_VARIABLES, STORED_PAIR_NAMES
+from lensscan.statistics.record import RECORD_LENGTH
+from lensscan.statistics.status import Status
 
 O4_TIME = 1_370_000_000.0
 DAY = 86_400.0

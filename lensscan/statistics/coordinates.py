@@ -1,0 +1,42 @@
+"""The coordinates in which posteriors are fitted.
+
+Intrinsic: ln chirp mass, v = probit q, and w = the normal score of chi_eff under the reference prior.
+Extrinsic: the sky as a unit vector, and u = probit((1 + cos theta_jn) / 2).
+They have no edges, and the reference prior is REFERENCE_MASS_DENSITY m1^2 phi(v) phi(w) phi(u) / 4 pi,
+with phi the standard normal density. So a coordinate that an event lacks is an independent standard normal.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from lensscan.model.arrays import Array
+
+# A sky direction is spread over radii 1 +- RADIAL_WIDTH, so that Gaussians in space can describe a sphere.
+RADIAL_WIDTH = 0.1
+NORMAL_INTRINSIC = [1, 2]  # the coordinates whose prior is standard normal
+NORMAL_EXTRINSIC = [3]
+_EDGE = 1e-5
+
+
+def probit(fraction: Array) -> Array:
+    return ndtri(np.clip(fraction, _EDGE, 1 - _EDGE))
+
+
+def mass_ratio_at(v: Array) -> Array:
+    return np.maximum(ndtr(v), _EDGE)
+
+
+def primary_over_chirp_mass(mass_ratio: Array) -> Array:
+    return (1 + mass_ratio) ** 0.2 / mass_ratio**0.6
+
+
+def sky_vectors(ra: Array, dec: Array) -> Array:
+    """[3, ...]"""
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def radial_overlap(images: int) -> float:
+    """The integral over space of the product of N radial profiles, for each steradian."""
+    power = 2 - 2 * images  # each profile is a Gaussian over r^2
+    curvature = 1 + power * (power - 1) * RADIAL_WIDTH**2 / (2 * images)
+    return float(curvature * (2 * np.pi * RADIAL_WIDTH**2) ** ((1 - images) / 2) / np.sqrt(images))

@@ -1,0 +1,144 @@
+"""Draws from the product of two events' mixtures, WIDTH at a time, and the population's weight at them."""
+
+import numpy as np
+
+from lensscan.statistics.compilation import inlined, routine
+from lensscan.statistics.lanes import (
+    WIDTH,
+    Lanes,
+    Pointer,
+    advance,
+    floor,
+    gather,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    where_less,
+)
+from lensscan.statistics.overlap_kernel import RUNNING, STEP, WIDE
+from lensscan.statistics.record import MEAN
+from lensscan.statistics.small_matrices import dot_3, dot_4, factor_3, factor_4, solve_3, solve_4
+
+
+@routine
+def choose_terms(ledger: Pointer, count: int, parts: int, uniform: Lanes) -> tuple[Lanes, Lanes]:
+    """Pairs of components, with chances in proportion to their terms."""
+    steps = count * parts
+    sums = advance(ledger, (steps - 1) * STEP + RUNNING)
+    whole = np.float32(0)
+    for lane in range(WIDTH):
+        whole += sums[lane]
+    target = uniform * whole
+    column, rest, passed = splat(0.0), target, np.float32(0)
+    for lane in range(WIDTH - 1):
+        passed += sums[lane]
+        column = where_less(target, passed, column, lane + 1)
+        rest = where_less(target, passed, rest, target - passed)
+    step, span = splat(0.0), steps
+    while span > 1:
+        half = span // 2
+        before = gather(ledger, (step + (half - 1)) * STEP + column + RUNNING)
+        step = where_less(rest, before, step, step + half)
+        span -= half
+    part = floor((step + 0.5) / count)
+    return step - part * count, column + part * WIDTH
+
+
+@inlined
+def _three(block: Pointer, first: int, columns: int, index: Lanes) -> Lanes:
+    row = advance(block, first * columns)
+    return gather(row, index), gather(advance(row, columns), index), gather(advance(row, 2 * columns), index)
+
+
+@inlined
+def _one(block: Pointer, row: int, index: Lanes) -> Lanes:
+    return gather(advance(block, row * WIDE), index)
+
+
+@inlined
+def _add_3(x: Lanes, y: Lanes) -> Lanes:
+    return x[0] + y[0], x[1] + y[1], x[2] + y[2]
+
+
+@inlined
+def _solve_columns(f: Lanes, s: Lanes) -> Lanes:
+    return solve_3(f, (s[0], s[1], s[3])), solve_3(f, (s[1], s[2], s[4])), solve_3(f, (s[3], s[4], s[5]))
+
+
+@routine
+def draw_intrinsic(a: Pointer, i: Lanes, b: Pointer, j: Lanes, normals: Lanes) -> Lanes:
+    """Two Gaussians' product has mean m1 + C1 S^-1 (m2 - m1) and covariance C1 S^-1 C2, with S = C1 + C2."""
+    m1, m2 = _three(a, MEAN, WIDTH, i), _three(b, MEAN, WIDTH, j)
+    c1 = _three(a, MEAN + 3, WIDTH, i) + _three(a, MEAN + 6, WIDTH, i)
+    c2 = _three(b, MEAN + 3, WIDTH, j) + _three(b, MEAN + 6, WIDTH, j)
+    f = factor_3(_add_3(c1, c2) + _add_3(c1[3:], c2[3:]))
+    gap = solve_3(f, (m2[0] - m1[0], m2[1] - m1[1], m2[2] - m1[2]))
+    p, q = _solve_columns(f, c1), _solve_columns(f, c2)
+    g = factor_3(
+        (
+            dot_3(f, p[0], q[0]),
+            dot_3(f, p[1], q[0]),
+            dot_3(f, p[1], q[1]),
+            dot_3(f, p[2], q[0]),
+            dot_3(f, p[2], q[1]),
+            dot_3(f, p[2], q[2]),
+        )
+    )
+    z0, z1, z2 = normals[0] / sqrt(g[0]), normals[1] / sqrt(g[1]), normals[2] / sqrt(g[2])
+    return (
+        m1[0] + dot_3(f, p[0], gap) + z0,
+        m1[1] + dot_3(f, p[1], gap) + g[3] * z0 + z1,
+        m1[2] + dot_3(f, p[2], gap) + g[4] * z0 + g[5] * z1 + z2,
+    )
+
+
+@inlined
+def _summed(a: Pointer, k: Lanes, b: Pointer, n: Lanes, first: int) -> Lanes:
+    return _add_3(_three(a, first, WIDE, k), _three(b, first, WIDE, n))
+
+
+@inlined
+def _four(block: Pointer, first: int, index: Lanes) -> Lanes:
+    x = _three(block, first, WIDE, index)
+    return x[0], x[1], x[2], _one(block, first + 3, index)
+
+
+@routine
+def draw_distances(a: Pointer, k: Lanes, b: Pointer, n: Lanes, normals: Lanes) -> tuple[Lanes, Lanes]:
+    """Both events' fifth coordinates, given that the other four agree."""
+    c = MEAN + 5
+    last = (_one(a, c + 9, k) + _one(b, c + 9, n),)
+    f = factor_4(_summed(a, k, b, n, c) + _summed(a, k, b, n, c + 3) + _summed(a, k, b, n, c + 6) + last)
+    m1, m2 = _four(a, MEAN, k), _four(b, MEAN, n)
+    gap = solve_4(f, (m2[0] - m1[0], m2[1] - m1[1], m2[2] - m1[2], m2[3] - m1[3]))
+    p, q = solve_4(f, _four(a, c + 10, k)), solve_4(f, _four(b, c + 10, n))
+    width = sqrt(maximum(_one(a, c + 14, k) - dot_4(f, p, p), 1e-8))
+    together = dot_4(f, p, q) / width
+    alone = sqrt(maximum(_one(b, c + 14, n) - dot_4(f, q, q) - together * together, 0.0))
+    return (
+        _one(a, MEAN + 4, k) + dot_4(f, p, gap) + width * normals[0],
+        _one(b, MEAN + 4, n) - dot_4(f, q, gap) + together * normals[0] + alone * normals[1],
+    )
+
+
+@inlined
+def locate(value: Lanes, origin: float, inverse_step: float, nodes: int) -> tuple[Lanes, Lanes]:
+    """The cell of an even grid, and the fraction within it. A NaN lands on the first node."""
+    position = minimum(maximum((value - origin) * inverse_step, 0.0), nodes - 1)
+    cell = minimum(floor(position), nodes - 2)
+    return cell, position - cell
+
+
+@inlined
+def along(table: Pointer, index: Lanes, fraction: Lanes) -> Lanes:
+    """Linear interpolation between an element and the next."""
+    low = gather(table, index)
+    return low + (gather(advance(table, 1), index) - low) * fraction
+
+
+@inlined
+def across(table: Pointer, stride: int, index: Lanes, down: Lanes, fraction: Lanes) -> Lanes:
+    """Bilinear interpolation, with rows `stride` apart."""
+    low = along(table, index, fraction)
+    return low + (along(advance(table, stride), index, fraction) - low) * down

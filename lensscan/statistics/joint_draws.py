@@ -1,0 +1,108 @@
+"""The joint posterior of any number of images, from their records, in plain NumPy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from lensscan.model.arrays import Array
+from lensscan.model.images import ImageSamples
+from lensscan.model.posterior import REFERENCE_MASS_DENSITY
+from lensscan.model.spins import isotropic_chi_eff_at_score
+from lensscan.statistics.coordinates import (
+    NORMAL_EXTRINSIC,
+    NORMAL_INTRINSIC,
+    mass_ratio_at,
+    primary_over_chirp_mass,
+    radial_overlap,
+    sky_vectors,
+)
+from lensscan.statistics.mixture import (
+    Mixture,
+    log_product_weights,
+    product,
+    times_exponential,
+    times_normal,
+)
+from lensscan.statistics.record import EXTRINSIC, INTRINSIC, SKY, SLOPES
+
+_CARRIED = 2048  # components of a partial product that meet the next image's
+
+
+def draw_joint(records: Sequence[Array] | Array, count: int, rng: np.random.Generator) -> ImageSamples:
+    """Draws from the product of the posteriors over the reference prior to the power N - 1."""
+    images = len(records)
+    inner = _multiply([INTRINSIC.read(record) for record in records], 3, NORMAL_INTRINSIC, count, rng)
+    outer = _multiply([EXTRINSIC.read(record) for record in records], 4, NORMAL_EXTRINSIC, count, rng)
+    inner = times_exponential(inner, [2 - images, 0, 0])
+    x, y = inner.draw_each(rng), outer.draw_each(rng)
+
+    mass_ratio = mass_ratio_at(x[:, 1])
+    over_chirp_mass = primary_over_chirp_mass(mass_ratio)
+    mass_1 = np.exp(x[:, 0]) * over_chirp_mass
+    slopes = np.array([record[SLOPES : SLOPES + 3] for record in records], float)
+    prior = REFERENCE_MASS_DENSITY * over_chirp_mass**2 / (4 * np.pi)
+    return ImageSamples(
+        mass_1=mass_1,
+        mass_2=mass_1 * mass_ratio,
+        chi_eff=isotropic_chi_eff_at_score(x[:, 2], mass_ratio),
+        cos_theta_jn=2 * ndtr(y[:, 3]) - 1,
+        ra=np.arctan2(y[:, 1], y[:, 0]) % (2 * np.pi),
+        dec=np.arctan2(y[:, 2], np.hypot(y[:, 0], y[:, 1])),
+        distances=np.exp(y[:, 4:].T + slopes @ x.T),
+        weight=np.exp(inner.log_weights + outer.log_weights)
+        * count**2
+        * prior ** (1 - images)
+        / radial_overlap(images),
+    )
+
+
+def intrinsic_overlap(first: Array, second: Array) -> float:
+    """The masses' and spin's factor in the overlap of two records; the other is the sky overlap."""
+    rng = np.random.default_rng(0)
+    joint = _multiply([INTRINSIC.read(first), INTRINSIC.read(second)], 3, NORMAL_INTRINSIC, 4096, rng)
+    over_chirp_mass = primary_over_chirp_mass(mass_ratio_at(joint.draw_each(rng)[:, 1]))
+    return float(np.sum(np.exp(joint.log_weights) / over_chirp_mass**2) / REFERENCE_MASS_DENSITY)
+
+
+def sky_density(record: Array, ra: Array, dec: Array) -> Array:
+    """One event's sky posterior under the reference prior, per steradian."""
+    mixture, vectors = SKY.read(record), sky_vectors(np.ravel(ra), np.ravel(dec))
+    density = np.zeros(vectors.shape[1])
+    # Along a ray r n, a Gaussian is a Gaussian in r; that is integrated with r^2.
+    for log_weight, mean, covariance in zip(*mixture, strict=True):
+        precision = np.linalg.inv(covariance)
+        curvature = np.sum(vectors * (precision @ vectors), axis=0)
+        radius = mean @ precision @ vectors / curvature
+        square = mean @ precision @ mean - curvature * radius**2
+        height = np.exp(log_weight - square / 2) / (
+            2 * np.pi * np.sqrt(np.linalg.det(covariance) * curvature)
+        )
+        density += height * (radius**2 + 1 / curvature) * ndtr(radius * np.sqrt(curvature))
+    return density.reshape(np.shape(ra))
+
+
+def _multiply(
+    mixtures: list[Mixture], shared: int, normal: list[int], count: int, rng: np.random.Generator
+) -> Mixture:
+    """`count` components, drawn by weight from the product. Each record holds posterior / sqrt(prior)."""
+    joint = times_normal(mixtures[0], normal, 0.5)
+    if len(mixtures) == 1:
+        chosen, log_share = _resample(joint.log_weights, count, rng)
+        return joint.take(chosen)._replace(log_weights=np.full(count, log_share))
+    for place, mixture in enumerate(mixtures[1:], start=2):
+        joint = times_normal(joint, normal, -0.5)
+        log_weights = log_product_weights(Mixture(*(array[:, None] for array in joint)), mixture, shared)
+        chosen, log_share = _resample(log_weights.ravel(), count if place == len(mixtures) else _CARRIED, rng)
+        ours, theirs = np.unravel_index(chosen, log_weights.shape)
+        joint = product(joint.take(ours), mixture.take(theirs), shared)
+        joint.log_weights[:] = log_share
+    return joint
+
+
+def _resample(log_weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
+    """Systematic draws in random order, and ln of the weight that each stands for."""
+    whole = float(logsumexp(log_weights))
+    marks = (np.arange(count) + rng.random()) / count
+    chosen = np.searchsorted(np.cumsum(np.exp(log_weights - whole)), marks)
+    return rng.permutation(np.minimum(chosen, log_weights.size - 1)), whole - np.log(count)

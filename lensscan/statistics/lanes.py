@@ -1,0 +1,238 @@
+"""A numba type that holds 16 float32 values, with elementwise arithmetic.
+
+LLVM maps it to one AVX-512 register, two AVX2 ones or four NEON ones. The kernels are therefore
+vectorised by construction, and need no fast-math: the order of every sum is fixed, which is what
+makes a value independent of its tile. A scalar operand is broadcast to all lanes.
+
+Memory is reached through plain pointers, without bounds checks or reference counts.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+
+# For annotations: these exist only inside compiled code.
+Lanes: TypeAlias = Any
+Pointer: TypeAlias = Any
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(_FLOAT, WIDTH), ir.VectorType(_INT, WIDTH)
+_FUSABLE = ("contract",)  # lets a multiply and an add become one instruction
+
+Emitter = Callable[..., ir.Value]
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+_POINTER = types.CPointer(types.float32)
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes_type: Any) -> None:
+        super().__init__(manager, lanes_type, _FLOATS)
+
+
+def _broadcast(context: Any, builder: Any, value: ir.Value, value_type: Any) -> ir.Value:
+    if value_type == _LANES:
+        return value
+    scalar = context.cast(builder, value, value_type, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, _INTS([0] * WIDTH))
+
+
+def _call(builder: Any, name: str, *arguments: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(_FLOATS, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f32")
+    return builder.call(function, arguments)
+
+
+def _elementwise(function: Any, emit: Emitter, result: Any = _LANES) -> None:
+    """Teach numba `function` for any mix of lanes and scalars that includes lanes."""
+
+    def result_type(*operands: Any) -> Any:
+        given = [operand for operand in operands if operand is not None]
+        known = all(operand == _LANES or isinstance(operand, types.Number) for operand in given)
+        return result if known and (_LANES in given or function is splat) else None
+
+    type_callable(function)(lambda _: lambda a, b=None, c=None, d=None: result_type(a, b, c, d))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        operands = zip(values, signature.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *operand) for operand in operands))
+
+    if function.__module__ == __name__:
+        lower_builtin(function, types.VarArg(types.Any))(lower)
+    elif function is operator.neg:
+        lower_builtin(function, _LanesType)(lower)
+    else:
+        for operand_types in [
+            (_LanesType, _LanesType),
+            (_LanesType, types.Number),
+            (types.Number, _LanesType),
+        ]:
+            lower_builtin(function, *operand_types)(lower)
+
+
+def splat(value: float) -> Lanes:
+    """The value in every lane."""
+
+
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    """The larger one; b where either is NaN."""
+
+
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    """The smaller one; b where either is NaN."""
+
+
+def where_less(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    """`then` where a < b, else `otherwise`."""
+
+
+def sqrt(a: Lanes) -> Lanes:
+    """The square root."""
+
+
+def floor(a: Lanes) -> Lanes:
+    """Rounded down."""
+
+
+def exp2(a: Lanes) -> Lanes:
+    """2^a, within 4e-6. It stays between 2^-100 and 2^100: subnormal numbers are slow on many processors."""
+
+
+def log2(a: Lanes) -> Lanes:
+    """The logarithm of a positive number, within 1e-6."""
+
+
+def total(a: Lanes) -> Any:
+    """The sum over the lanes."""
+
+
+def _select(builder: Any, a: ir.Value, b: ir.Value, then: ir.Value, otherwise: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+def _polynomial(builder: Any, x: ir.Value, coefficients: list[float]) -> ir.Value:
+    """By Horner's rule, highest power first."""
+    value = _FLOATS(coefficients[0])
+    for coefficient in coefficients[1:]:
+        value = builder.fadd(builder.fmul(value, x, flags=_FUSABLE), _FLOATS(coefficient), flags=_FUSABLE)
+    return value
+
+
+def _exp2(builder: Any, x: ir.Value) -> ir.Value:
+    x = _select(builder, _FLOATS(-100.0), x, x, _FLOATS(-100.0))
+    x = _select(builder, x, _FLOATS(100.0), x, _FLOATS(100.0))
+    # Adding 1.5 x 2^23 rounds to a whole number, and leaves that in the low bits.
+    rounding = _FLOATS(1.5 * 2**23)
+    shifted = builder.fadd(x, rounding)
+    rest = builder.fsub(x, builder.fsub(shifted, rounding))
+    mantissa = _polynomial(builder, rest, [0.00966637, 0.05592198, 0.24022349, 0.69312105, 1.0])
+    exponent = builder.shl(builder.bitcast(shifted, _INTS), _INTS(23))
+    return builder.bitcast(builder.add(builder.bitcast(mantissa, _INTS), exponent), _FLOATS)
+
+
+def _log2(builder: Any, x: ir.Value) -> ir.Value:
+    bits = builder.bitcast(x, _INTS)
+    exponent = builder.ashr(builder.sub(bits, _INTS(0x3F3504F3)), _INTS(23))  # the bits of sqrt(1/2)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INTS(23))), _FLOATS)
+    # log2 m = (2 / ln 2) artanh(t), with t = (m - 1) / (m + 1)
+    t = builder.fdiv(builder.fsub(mantissa, _FLOATS(1.0)), builder.fadd(mantissa, _FLOATS(1.0)))
+    series = _polynomial(builder, builder.fmul(t, t), [2.8853900818 / power for power in (7, 5, 3, 1)])
+    return builder.fadd(builder.fmul(t, series), builder.sitofp(exponent, _FLOATS))
+
+
+def _total(builder: Any, x: ir.Value) -> ir.Value:
+    for distance in (8, 4, 2, 1):
+        x = builder.fadd(x, builder.shuffle_vector(x, x, _INTS([lane ^ distance for lane in range(WIDTH)])))
+    return builder.extract_element(x, _INT(0))
+
+
+for _operator in (operator.add, operator.iadd):
+    _elementwise(_operator, lambda builder, a, b: builder.fadd(a, b, flags=_FUSABLE))
+for _operator in (operator.sub, operator.isub):
+    _elementwise(_operator, lambda builder, a, b: builder.fsub(a, b, flags=_FUSABLE))
+for _operator in (operator.mul, operator.imul):
+    _elementwise(_operator, lambda builder, a, b: builder.fmul(a, b, flags=_FUSABLE))
+_elementwise(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+_elementwise(operator.neg, lambda builder, a: builder.fneg(a))
+_elementwise(splat, lambda _, a: a)
+_elementwise(maximum, lambda builder, a, b: _select(builder, b, a, a, b))
+_elementwise(minimum, lambda builder, a, b: _select(builder, a, b, a, b))
+_elementwise(where_less, _select)
+_elementwise(sqrt, lambda builder, a: _call(builder, "sqrt", a))
+_elementwise(floor, lambda builder, a: _call(builder, "floor", a))
+_elementwise(exp2, _exp2)
+_elementwise(log2, _log2)
+_elementwise(total, _total, result=types.float32)
+
+
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    """The first element of a contiguous float32 array, which the caller must keep alive."""
+    if array.dtype != types.float32 or array.layout != "C":
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return context.make_array(signature.args[0])(context, builder, values[0]).data
+
+    return _POINTER(array), emit
+
+
+@intrinsic
+def advance(_: Any, pointer: Any, count: Any) -> Any:
+    """The pointer, `count` elements on."""
+    return _POINTER(_POINTER, types.intp), lambda _, builder, __, values: builder.gep(values[0], [values[1]])
+
+
+def _vector_address(builder: Any, pointer: ir.Value, offset: ir.Value) -> ir.Value:
+    return builder.bitcast(builder.gep(pointer, [offset]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(_: Any, pointer: Any, offset: Any) -> Any:
+    """pointer[offset : offset + WIDTH]"""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> ir.Value:
+        return builder.load(_vector_address(builder, *values), align=4)
+
+    return _LANES(_POINTER, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
+    """pointer[offset : offset + WIDTH] = value"""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
+        builder.store(values[2], _vector_address(builder, *values[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.void(_POINTER, types.intp, _LANES), emit
+
+
+@intrinsic
+def gather(_: Any, pointer: Any, offsets: Any) -> Any:
+    """pointer[offsets], for whole-numbered offsets below 2^24."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> ir.Value:
+        indices = builder.fptosi(values[1], _INTS)
+        result = _FLOATS(ir.Undefined)
+        for lane in range(WIDTH):
+            address = builder.gep(values[0], [builder.extract_element(indices, _INT(lane))])
+            result = builder.insert_element(result, builder.load(address), _INT(lane))
+        return result
+
+    return _LANES(_POINTER, _LANES), emit
