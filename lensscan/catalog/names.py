@@ -25,7 +25,10 @@ class Nameable(Protocol):
 
 
 def name_from_gps(gps: float) -> str:
-    return f"GW{utc_from_gps(gps):%y%m%d_%H%M%S}"
+    moment = utc_from_gps(gps)
+    if moment == utc_from_gps(gps + 1):  # a leap second
+        return f"GW{utc_from_gps(gps - 1):%y%m%d_%H%M}60"
+    return f"GW{moment:%y%m%d_%H%M%S}"
 
 
 def gps_from_name(text: str) -> float | None:
@@ -33,11 +36,12 @@ def gps_from_name(text: str) -> float | None:
     match = _FULL_NAME.search(text)
     if match is None:
         return None
+    is_leap = match[1].endswith("_235960")
     try:
-        moment = datetime.strptime("20" + match[1], "%Y%m%d_%H%M%S")
+        moment = datetime.strptime("20" + match[1].replace("_235960", "_235959"), "%Y%m%d_%H%M%S")
     except ValueError:
         return None
-    return gps_from_utc(moment.replace(tzinfo=UTC)) + 0.5
+    return gps_from_utc(moment.replace(tzinfo=UTC)) + is_leap + 0.5
 
 
 def assign_names(infos: Sequence[Nameable], taken: Iterable[str] = ()) -> list[str]:

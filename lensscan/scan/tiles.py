@@ -20,13 +20,13 @@ RECEIPT_FIELDS = ("rows", "columns", *SORTABLE_COLUMNS)
 
 
 class Tile(NamedTuple):
-    index: tuple[int, int]
+    place: tuple[int, int]
     rows: slice
     columns: slice
 
     @property
     def on_diagonal(self) -> bool:
-        return self.index[0] == self.index[1]
+        return self.place[0] == self.place[1]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,7 +69,7 @@ def write_tile(
     candidates = {name: values[name][rows, columns] for name in STORED_PAIR_NAMES}
     terms = pair_terms(candidates, row_gps[rows], column_gps[columns])
     maxima = [np.fmax.reduce(terms[name], initial=-np.inf) for name in SORTABLE_COLUMNS]
-    store.array(RECEIPTS)[tile.index] = np.array([*tile.shape, *maxima])
+    store.array(RECEIPTS)[tile.place] = np.array([*tile.shape, *maxima])
 
 
 def read_tile(store: ScanStore, tile: Tile) -> dict[str, Array]:
@@ -79,7 +79,7 @@ def read_tile(store: ScanStore, tile: Tile) -> dict[str, Array]:
 def read_maxima(store: ScanStore, tile: Tile) -> dict[str, float] | None:
     """The largest of each of `pair_terms` over the tile's candidates, or None while the tile is pending."""
     try:
-        receipt = store.read(RECEIPTS, *(slice(index, index + 1) for index in tile.index)).ravel().tolist()
+        receipt = store.read(RECEIPTS, *(slice(index, index + 1) for index in tile.place)).ravel().tolist()
     except DamagedChunkError:
         return None
     return dict(zip(SORTABLE_COLUMNS, receipt[2:], strict=True)) if tuple(receipt[:2]) == tile.shape else None

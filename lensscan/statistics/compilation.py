@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -9,9 +10,11 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+# All that kernels are built from: their code, and the constants that it names.
+_MODULES = ("*_kernel", "compilation", "coordinates", "lanes", "record", "small_matrices", "status", "tables")
+_SOURCES = sorted(path for module in _MODULES for path in Path(__file__).parent.glob(f"{module}.py"))
 _SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_compile: Callable[..., Any] = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
@@ -21,14 +24,14 @@ def kernel(function: Function) -> Function:
     function, so a digest in that name keeps a change to any callee from leaving stale code in use.
     """
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    return cast(Function, _compile(cache=True, nogil=True)(function))
 
 
 def routine(function: Function) -> Function:
     """A compiled function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, _compile(no_cpython_wrapper=True)(function))
 
 
 def inlined(function: Function) -> Function:
     """A small routine that is always merged into its caller, so that its vectors stay in registers."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, _compile(no_cpython_wrapper=True, forceinline=True)(function))

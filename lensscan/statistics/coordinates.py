@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from lensscan.model.arrays import Array
 
 # A sky direction is spread over radii 1 +- RADIAL_WIDTH, so that Gaussians in space can describe a sphere.
-RADIAL_WIDTH = 0.1
+RADIAL_WIDTH = 0.15
 NORMAL_INTRINSIC = [1, 2]  # the coordinates whose prior is standard normal
 NORMAL_EXTRINSIC = [3]
 _EDGE = 1e-5

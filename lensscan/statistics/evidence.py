@@ -31,7 +31,9 @@ def event_evidences(posterior: Posterior, groups: Array, tables: PairTables) -> 
     lensed = scale * tables.single_image.density(mass_1, mass_2, [distance])
     unrelated = unlensed + population.lone_image_fraction * (lensed - unlensed)
     return Evidences(
-        *(float(terms.sum()) for terms in (unlensed, lensed, unrelated)),
+        float(unlensed.sum()),
+        float(lensed.sum()),
+        float(unrelated.sum()),
         _log_ratio_variance(unrelated, share, groups),
         _log_ratio_variance(lensed, unlensed, groups),
     )

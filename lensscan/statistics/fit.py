@@ -4,9 +4,9 @@ import numpy as np
 
 from lensscan.model.arrays import Array
 from lensscan.statistics.coordinates import RADIAL_WIDTH
-from lensscan.statistics.expectation import BLOCK, improve, workspace
+from lensscan.statistics.expectation_kernel import BLOCK, improve, workspace
 from lensscan.statistics.mixture import Mixture
-from lensscan.statistics.seeding import choose_seeds
+from lensscan.statistics.seeding_kernel import choose_seeds
 
 NARROWEST_SKY = 1.5e-4  # rad; narrower components are lost to float32 beside the radial width
 _NARROWEST_INTRINSIC = np.array([2e-6, 1e-3, 1e-3])  # likewise, and for coordinates that an analysis fixed

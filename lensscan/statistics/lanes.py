@@ -14,7 +14,8 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 
@@ -27,6 +28,7 @@ _FLOATS, _INTS = ir.VectorType(_FLOAT, WIDTH), ir.VectorType(_INT, WIDTH)
 _FUSABLE = ("contract",)  # lets a multiply and an add become one instruction
 
 Emitter = Callable[..., ir.Value]
+intrinsic: Callable[[Any], Callable[..., Any]] = typed_intrinsic  # callers leave out the first argument
 
 
 class _LanesType(types.Type):

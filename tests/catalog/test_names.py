@@ -14,7 +14,8 @@ def info(gps, name=None):
 
 
 @given(st.integers(640_000_000, 2_000_000_000))
-@example(1167264016)  # either side of the leap second that ended 2016
+@example(1167264016)  # around the leap second that ended 2016
+@example(1167264017)
 @example(1167264018)
 def test_names_agree_with_lal_and_invert(second):
     year, month, day, hour, minute, seconds = GPSToUTC(second)[:6]

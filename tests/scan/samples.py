@@ -117,7 +117,7 @@ def made_up_store(path, pairs, *, tile_size, names=None, pending=()):
         tables={},
     )
     for tile in upper_tiles(n_events, tile_size):
-        if tile.index not in pending:
+        if tile.place not in pending:
             part = {name: array[tile.rows, tile.columns] for name, array in pairs.items()}
             write_tile(store, tile, part, gps[tile.rows], gps[tile.columns])
     return store

@@ -61,7 +61,7 @@ def test_tiles_that_cannot_hold_a_top_pair_are_not_read(tmp_path, monkeypatch):
     pairs["status"][1, 7], pairs["log10_overlap"][1, 7] = 1, 50
     store = made_up_store(tmp_path / "store", pairs, tile_size=3)
     read, read_tile = [], ranking.read_tile
-    monkeypatch.setattr(ranking, "read_tile", lambda *given: read.append(given[1].index) or read_tile(*given))
+    monkeypatch.setattr(ranking, "read_tile", lambda *given: read.append(given[1].place) or read_tile(*given))
     assert lensscan.rank(store.location, top=1, by="log10_overlap")["log10_overlap"].tolist() == [50]
     assert read == [(0, 2)]
 

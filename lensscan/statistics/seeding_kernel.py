@@ -1,4 +1,4 @@
-"""Starting points for a mixture, by k-means++, on samples laid out as in `expectation`."""
+"""Starting points for a mixture, by k-means++, on samples laid out as in `expectation_kernel`."""
 
 import numpy as np
 

@@ -1,0 +1,117 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lensscan.statistics.pairs import compare_tile
+from lensscan.statistics.record import rotate_sky
+from lensscan.statistics.status import Status
+from tests.statistics.analytic import Event, brute_force, compare_all, records_of, tables_of
+
+FIRST = Event()
+SECOND = Event(masses=(47.0, 27.0), chi_eff=0.0, tilt=1.0, ra=1.15, sky_width=0.15, distance=3000.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "changes"),
+    [
+        ("default", {}),
+        ("paper-model-a", {}),
+        ("paper-log-uniform", {}),
+        ("default", {"chi_eff": None}),
+        ("default", {"tilt": None}),
+        ("default", {"tilt": -1.0, "sky_width": 1.0, "distance": 900.0}),
+    ],
+)
+def test_statistics_equal_brute_force(model, changes):
+    tables, events = tables_of(model), [FIRST, replace(SECOND, **changes)]
+    values = compare_all(records_of(events, tables), tables)
+    found = [array[0, 1] for array in values[:3]]
+    assert found == pytest.approx(brute_force(events, tables.population), abs=0.06)
+    assert 0.005 < values.log10_coherence_error[0, 1] < 0.1
+
+
+@pytest.mark.parametrize("width", [1e-3, 0.03, 0.7])
+@pytest.mark.parametrize("dec", [-0.4, np.pi / 2])
+def test_sky_overlap_has_its_closed_form(width, dec):
+    """For two equal von Mises-Fisher densities it is kappa coth(kappa)."""
+    tables = tables_of("default")
+    events = [Event(ra=0.0, dec=dec, sky_width=width, distance=distance) for distance in (1500.0, 2000.0)]
+    found = compare_all(records_of(events, tables), tables).log10_sky_overlap[0, 1]
+    assert found == pytest.approx(np.log10(width**-2 / np.tanh(width**-2)), abs=0.04)
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    rng = np.random.default_rng(3)
+    events = [
+        Event(
+            masses=tuple(np.array([45, 25]) * rng.lognormal(0, 0.2)),
+            chi_eff=rng.normal(0, 0.1),
+            tilt=rng.normal(0, 3),
+            ra=rng.normal(0, 0.5),
+            sky_width=rng.uniform(0.05, 0.3),
+            distance=rng.uniform(500, 5000),
+        )
+        for _ in range(24)
+    ]
+    return records_of(events, tables_of("default"), size=1000)
+
+
+def test_a_value_depends_on_its_two_events_alone(crowd):
+    tables, gps = tables_of("default"), 1e5 * np.arange(len(crowd))
+    whole = compare_all(crowd, tables)
+    part = compare_tile(crowd[9:4:-1], crowd[11:], tables, row_gps=gps[9:4:-1], column_gps=gps[11:])
+    for array, piece in zip(whole, part, strict=True):
+        np.testing.assert_array_equal(array, array.T)
+        np.testing.assert_array_equal(array[9:4:-1, 11:], piece)
+
+
+def test_screening_takes_only_pairs_under_the_floor(crowd):
+    screened, full = (compare_all(crowd, tables_of("default"), screen=screen) for screen in (True, False))
+    gone = screened.status == Status.BELOW_FLOOR
+    assert 0.3 < gone.mean() < 0.9
+    assert max(full.log10_coherence[gone].max(), full.log10_overlap[gone].max()) < -2
+    np.testing.assert_array_equal(screened.log10_coherence[~gone], full.log10_coherence[~gone])
+
+
+def test_only_the_upper_triangle_is_filled_when_asked(crowd):
+    values = compare_all(crowd, tables_of("default"), upper_triangle=True)
+    lower = np.tri(len(crowd), dtype=bool)
+    np.testing.assert_array_equal(values.status == Status.PENDING, lower)
+    np.testing.assert_array_equal(np.isnan(values.log10_coherence), lower)
+
+
+def test_turning_the_sky_equals_moving_the_event():
+    tables = tables_of("default")
+    records = records_of([FIRST, SECOND, replace(SECOND, ra=SECOND.ra - 2)], tables)
+    values = compare_all(rotate_sky(records, np.array([0.5, 0.5, 2.5])), tables)
+    expected = compare_all(records, tables).log10_coherence[0, 1]
+    assert values.log10_coherence[0, 1] == pytest.approx(expected, abs=0.002)
+    assert values.log10_coherence[0, 2] == pytest.approx(expected, abs=0.06)
+
+
+def test_every_extreme_pair_has_a_defined_status():
+    tables = tables_of("paper-model-a")
+    stars, heavy = Event(masses=(1.8, 1.0), distance=100.0), Event(masses=(130.0, 75.0), distance=600.0)
+    events = [FIRST, Event(ra=1 + 50 * 0.02, sky_width=0.002), stars, replace(stars, distance=90.0)]
+    values = compare_all(records_of([*events, heavy, replace(heavy, distance=700.0)], tables), tables)
+    assert (values.status[0, 1], values.log10_coherence[0, 1]) == (Status.BELOW_FLOOR, -np.inf)
+    assert values.status[2, 3] == values.status[0, 2] == Status.OUTSIDE_MODEL
+    assert values.log10_overlap[2, 3] > 5
+    assert (values.status[4, 5], values.log10_coherence[4, 5]) == (Status.COMPUTED, np.inf)
+    assert not np.isnan([values.log10_sky_overlap, values.log10_overlap]).any()
+    for array in (values.log10_coherence, values.log10_coherence_error):
+        np.testing.assert_array_equal(np.isnan(array), values.status == Status.OUTSIDE_MODEL)
+
+
+def test_the_error_matches_the_scatter_over_sample_sets():
+    tables = tables_of("default")
+    runs = [compare_all(records_of([FIRST, SECOND], tables, size=1500, seed=s), tables) for s in range(25)]
+    scatter = np.std([run.log10_coherence[0, 1] for run in runs])
+    assert 0.5 < scatter / np.mean([run.log10_coherence_error[0, 1] for run in runs]) < 1.5
+
+
+def test_records_of_another_length_are_refused(crowd):
+    with pytest.raises(ValueError, match="whole record"):
+        compare_all(crowd[:, :-1], tables_of("default"))

@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from lensscan.catalog.event import read_event
+from lensscan.catalog.sources import list_events
+from lensscan.statistics.status import Status
+from lensscan.statistics.summary import summarise_event
+from tests.statistics.analytic import compare_all, tables_of
+
+
+def read_all(path):
+    return [read_event(entry) for entry in list_events([path]).entries]
+
+
+def scan(events, model):
+    summaries = [summarise_event(event.posterior, tables_of(model)) for event in events]
+    return summaries, compare_all(np.array([summary.record for summary in summaries]), tables_of(model))
+
+
+@pytest.fixture(scope="module")
+def exact_events(reference_data):
+    return read_all(reference_data / "exact" / "catalog.csv")
+
+
+@pytest.mark.parametrize(
+    ("model", "column", "limits"),
+    [("paper-log-uniform", "log_uniform", (0.04, 0.12)), ("paper-model-a", "model_a", (0.05, 0.2))],
+)
+def test_exact_answers(reference_data, exact_events, model, column, limits):
+    summaries, values = scan(exact_events, model)
+    truth = pd.read_csv(reference_data / "exact" / "truth_pairs.csv")
+    places = {event.info.name: place for place, event in enumerate(exact_events)}
+    pairs = truth.event_1.map(places), truth.event_2.map(places)
+    exact = truth[f"log10_coherence_{column}"].to_numpy()
+    loud, fair = exact > 2.5, exact > 1
+    for found, expected in [(values.log10_coherence, exact), (values.log10_overlap, truth.log10_overlap)]:
+        assert np.all(np.percentile(np.abs(found[pairs][loud] - expected[loud]), [50, 90]) <= limits)
+    assert np.all(values.status[pairs][fair] == Status.COMPUTED)
+
+    pulls = (
+        np.abs(values.log10_coherence[pairs][fair] - exact[fair]) / values.log10_coherence_error[pairs][fair]
+    )
+    assert 0.55 <= np.mean(pulls <= 1) <= 0.85
+    assert np.mean(pulls <= 3) >= 0.97
+
+    alone = pd.read_csv(reference_data / "exact" / "truth_events.csv")[
+        f"log10_single_image_coherence_{column}"
+    ]
+    assert np.median(np.abs([summary.log10_single_image_coherence for summary in summaries] - alone)) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected", "worst_place"), [("2-ogc", 5.15, 2), ("pycbc-gwtc-1", 5.25, 1)]
+)
+def test_the_published_candidate_stands_out(reference_data, folder, expected, worst_place):
+    events = read_all(reference_data / folder)
+    coherence = np.triu(scan(events, "paper-log-uniform")[1].log10_coherence, 1)
+    times = np.array([event.info.gps for event in events])
+    first, second = sorted(np.abs(times - gps).argmin() for gps in (1167559936.6, 1186741861.5))
+    assert coherence[first, second] == pytest.approx(expected, abs=0.3)
+    assert np.sum(coherence >= coherence[first, second]) <= worst_place
