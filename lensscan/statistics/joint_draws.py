@@ -32,9 +32,12 @@ _CARRIED = 2048  # components of a partial product that meet the next image's
 def draw_joint(records: Sequence[Array] | Array, count: int, rng: np.random.Generator) -> ImageSamples:
     """Draws from the product of the posteriors over the reference prior to the power N - 1."""
     images = len(records)
-    inner = _multiply([INTRINSIC.read(record) for record in records], 3, NORMAL_INTRINSIC, count, rng)
+    first, *others = (INTRINSIC.read(record) for record in records)
+    first = times_exponential(
+        first, [2 - images, 0, 0]
+    )  # the records hold chirp mass^-N, of the 2 - 2N needed
+    inner = _multiply([first, *others], 3, NORMAL_INTRINSIC, count, rng)
     outer = _multiply([EXTRINSIC.read(record) for record in records], 4, NORMAL_EXTRINSIC, count, rng)
-    inner = times_exponential(inner, [2 - images, 0, 0])
     x, y = inner.draw_each(rng), outer.draw_each(rng)
 
     mass_ratio = mass_ratio_at(x[:, 1])
