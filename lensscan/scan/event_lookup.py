@@ -1,0 +1,67 @@
+"""Find a store's events by the names that people type."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+import numpy as np
+
+from lensscan.catalog.names import gps_from_name
+from lensscan.errors import InputError
+from lensscan.model.arrays import Array
+from lensscan.scan.store import ScanStore
+
+_SAME_TIME = 2.0  # s; analyses of one event differ by far less, and names are cut to the second
+_MOST_LISTED = 8
+
+
+def find_events(store: ScanStore, wanted: Sequence[str]) -> list[int]:
+    """The events' places in the store, earliest first."""
+    names, gps = store.read("name").tolist(), store.read("gps")
+    try:
+        places = [match_name(text, names, gps) for text in wanted]
+    except InputError as error:
+        raise InputError(f"{store.location}: {error}") from None
+    for later, place in enumerate(places):
+        if (first := places.index(place)) < later:
+            raise InputError(
+                f"{wanted[first]!r} and {wanted[later]!r} both mean {names[place]}. Give each event once."
+            )
+    return sorted(places, key=lambda place: (gps[place], place))
+
+
+def match_name(text: str, names: Sequence[str], gps: Array) -> int:
+    """By the exact name, then in any case, then by a published name's time, and last by a prefix."""
+    if text in names:
+        return names.index(text)
+    key, keys = _plain(text), [_plain(name) for name in names]
+    found = [place for place, other in enumerate(keys) if other == key]
+    prefixed = [place for place, other in enumerate(keys) if key and other.startswith(key)]
+    if not found and (time := _time_of(text.strip())) is not None:
+        # A prefix must not stand in here: it would name another event of the same day.
+        found = np.flatnonzero(np.abs(gps - time) < _SAME_TIME).tolist()
+        cause = f"no event lies at the time of {text!r}, GPS {time:.1f}"
+    else:
+        found, cause = found or prefixed, f"no event is called {text!r}"
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(f"{text!r} fits {len(found)} events. Give one of: {_listed(names, found)}.")
+    near = prefixed or [keys.index(other) for other in get_close_matches(key, set(keys), n=3)]
+    hint = f"Near matches: {_listed(names, near)}." if near else "`lensscan events` lists the names."
+    raise InputError(f"{cause}. {hint}")
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold().removeprefix("gw")
+
+
+def _time_of(text: str) -> float | None:
+    name = f"GW{text}" if text[:1].isdigit() else text
+    return gps_from_name(name)
+
+
+def _listed(names: Sequence[str], places: Sequence[int]) -> str:
+    more = len(places) - _MOST_LISTED
+    return ", ".join(names[place] for place in places[:_MOST_LISTED]) + (
+        f" and {more} more" if more > 0 else ""
+    )

@@ -1,0 +1,125 @@
+"""Multi-order HEALPix maps of a sky posterior, their credible areas, and the LVK's FITS format.
+
+A map starts from 3,072 pixels. In each round, the 768 newest pixels that hold the most probability are split
+in four, so 21,504 pixels describe a patch of a square degree as well as one of ten thousand.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy import units
+from astropy.io import fits
+from astropy_healpix import healpix_to_lonlat, xyz_to_healpix
+
+from lensscan.model.arrays import Array
+from lensscan.statistics.coordinates import sky_vectors
+from lensscan.statistics.fit import fit_sky
+from lensscan.statistics.joint_draws import sky_density
+from lensscan.statistics.record import RECORD_LENGTH, SKY
+
+SQUARE_DEGREES = (180 / np.pi) ** 2  # in a steradian
+_COARSEST, _FINEST = 4, 12  # HEALPix orders; the finest pixels are 2.5e-4 rad wide
+_SPLIT = 3 * 4**_COARSEST
+_SCOUTS = 4096  # draws that find a peak which lies between the centres of coarse pixels
+_SAMPLES_PER_COMPONENT = 80
+
+
+class SkyMap(NamedTuple):
+    """Pixels that tile the sky, in the nested scheme."""
+
+    order: Array
+    index: Array
+    density: Array  # per steradian
+
+    @property
+    def pixel_area(self) -> Array:
+        """In steradians."""
+        return np.pi / 3 / 4.0**self.order
+
+    def area(self, probability: float = 0.9) -> float:
+        """Of the smallest region that holds this probability, in square degrees."""
+        falling, held = self._ranked()
+        return float(np.interp(probability, held, np.cumsum(self.pixel_area[falling])) * SQUARE_DEGREES)
+
+    def credible_level(self, ra: Array, dec: Array) -> Array:
+        """The probability in all places that are denser than these: the 90% region is where it is under 0.9."""
+        falling, held = self._ranked()
+        levels = np.empty(held.size)
+        levels[falling] = held
+        starts = self.index << 2 * (_FINEST - self.order)
+        by_start = np.argsort(starts)
+        finest = xyz_to_healpix(*sky_vectors(ra, dec), 2**_FINEST, order="nested")
+        return levels[by_start[np.searchsorted(starts[by_start], finest, side="right") - 1]]
+
+    def centres(self) -> tuple[Array, Array]:
+        """Right ascension and declination, in rad."""
+        return _centres(self.order, self.index)
+
+    def _ranked(self) -> tuple[Array, Array]:
+        falling = np.argsort(-self.density, kind="stable")
+        return falling, np.cumsum((self.density * self.pixel_area)[falling])
+
+
+def sky_map_of_samples(ra: Array, dec: Array, weight: Array | None = None) -> SkyMap:
+    """Through the same kind of mixture as an event's summary. Repeated samples count as one."""
+    weight = np.ones(ra.size) if weight is None else weight
+    points, groups = np.unique((ra + 1j * dec)[weight > 0], return_inverse=True)
+    share = np.bincount(groups, weight[weight > 0]) / weight.sum()
+    effective = 1 / (share @ share)
+    count = int(np.clip(effective / _SAMPLES_PER_COMPONENT, 2, SKY.columns))
+    mixture = fit_sky(sky_vectors(points.real, points.imag), share * effective, count)
+    record = np.zeros(RECORD_LENGTH)
+    SKY.write(record, mixture, np.exp(mixture.log_weights) * effective + 1)
+    return sky_map_of_record(record)
+
+
+def sky_map_of_record(record: Array) -> SkyMap:
+    """One event's own sky posterior, under the reference prior."""
+    mixture, rng = SKY.read(record), np.random.default_rng(0)
+    chances = np.exp(mixture.log_weights)
+    scouts = mixture.take(rng.choice(chances.size, _SCOUTS, p=chances / chances.sum())).draw_each(rng)
+    scouted = np.sort(xyz_to_healpix(*scouts.T, 2**_FINEST, order="nested"))
+
+    parts, index = [], np.arange(12 * 4**_COARSEST)
+    for order in range(_COARSEST, _FINEST + 1):
+        pixels = SkyMap(np.full(index.size, order), index, sky_density(record, *_centres(order, index)))
+        limits = np.searchsorted(scouted >> 2 * (_FINEST - order), [index, index + 1])
+        promise = np.maximum(pixels.density * pixels.pixel_area, (limits[1] - limits[0]) / _SCOUTS)
+        split, kept = np.split(np.argsort(-promise, kind="stable"), [_SPLIT if order < _FINEST else 0])
+        parts.append([column[kept] for column in pixels])
+        index = (4 * index[split, None] + np.arange(4)).ravel()
+    whole = SkyMap(*map(np.concatenate, zip(*parts, strict=True)))
+    return whole._replace(density=whole.density / (whole.density @ whole.pixel_area))
+
+
+def write_sky_map(path: Path, sky_map: SkyMap, header: Mapping[str, object]) -> None:
+    """As a multi-order FITS file. `header` adds cards: each a value, or a value and its comment."""
+    uniq = 4 * 4 ** sky_map.order.astype(np.int64) + sky_map.index
+    rising = np.argsort(uniq)
+    table = fits.BinTableHDU.from_columns(
+        [
+            fits.Column("UNIQ", "K", array=uniq[rising]),
+            fits.Column("PROBDENSITY", "D", unit="sr-1", array=sky_map.density[rising]),
+        ]
+    )
+    cards = {
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": "NUNIQ",
+        "COORDSYS": "C",
+        "MOCORDER": int(sky_map.order.max()),
+        "INDXSCHM": "EXPLICIT",
+        "CREATOR": "lensscan",
+        "AREA90": (round(sky_map.area(), 3), "[deg2] 90% credible area"),
+        **header,
+    }
+    for keyword, value in cards.items():
+        # A FITS header holds printable ASCII only.
+        table.header[keyword] = value.encode("unicode_escape").decode() if isinstance(value, str) else value
+    table.writeto(path, overwrite=True, checksum=True)
+
+
+def _centres(order: Array | int, index: Array) -> tuple[Array, Array]:
+    ra, dec = healpix_to_lonlat(index, 2**order, order="nested")
+    return ra.to_value(units.rad), dec.to_value(units.rad)
