@@ -34,14 +34,21 @@ class Estimate(NamedTuple):
 def alpha(population: Population, grid: SelectionGrid, *, seed: int = 0) -> Estimate:
     """The share of unlensed sources that are detected, without lone images."""
     detection = population.model.detection
-
-    def promise(total_mass: Array, distance: Array) -> Array:
-        return _soft_step(_rough_snr(grid, total_mass, distance) / detection.snr_threshold, power=6)
-
-    sources = draw_sources(population, _SOURCES, np.random.default_rng(seed), lensed=False, promise=promise)
+    sources = unlensed_sources(population, grid, snr_threshold=detection.snr_threshold, seed=seed)
     live, probability = grid.network.live_sets(duty_factors=detection.duty_factors)
     detected = sources.snr_squared(grid, 0.0) @ live.T > detection.snr_threshold**2
     return _detected_share(population, [grid], sources, detected @ probability)
+
+
+def unlensed_sources(
+    population: Population, grid: SelectionGrid, *, snr_threshold: float, seed: int = 0
+) -> Sources:
+    """Weighted draws, most of them loud enough to come near the threshold."""
+
+    def promise(total_mass: Array, distance: Array) -> Array:
+        return _soft_step(_rough_snr(grid, total_mass, distance) / snr_threshold, power=6)
+
+    return draw_sources(population, _SOURCES, np.random.default_rng(seed), lensed=False, promise=promise)
 
 
 def beta(population: Population, grids: Sequence[SelectionGrid], *, seed: int = 0) -> Estimate:

@@ -5,6 +5,7 @@ import logging
 
 import numpy as np
 
+from lensscan.model.definition import Model
 from lensscan.model.delays import DelayDistribution, galaxy_delay_distribution
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import SelectionGrid
@@ -13,6 +14,11 @@ from lensscan.scan.array_cache import cache_path, read_cached, write_cached
 logger = logging.getLogger(__name__)
 
 _REVISION = 1  # raise it when a change to the lenses, the lattices or the draws changes the numbers
+
+
+def pair_population(model: Model, grid: SelectionGrid) -> Population:
+    """The population with all that its pairs need. `grid` is of the network that p_lens is for."""
+    return Population(model)
 
 
 def delay_distribution(population: Population, grid: SelectionGrid) -> DelayDistribution:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lensscan.model.definition import Model, load_model
-from lensscan.model.population import Population
+from lensscan.model.selection_grid import SelectionGrid
 from lensscan.scan.cluster import dask_client
+from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.selection_cache import cached_grid, selection_grids, selection_values
 
 if TYPE_CHECKING:
@@ -23,11 +24,9 @@ def selection(*, model: str | Path | Model = "default", network: str = "O4") -> 
     """
     import pandas
 
-    population = Population(load_model(model))
-    grid = cached_grid(network)
-    if grid is None:
-        with dask_client() as client:
-            grid = selection_grids([network], client)[network]
+    definition = load_model(model)
+    grid = grids_for([network])[network]
+    population = pair_population(definition, grid)
     values = selection_values(population, {network: grid})
     record: dict[str, Any] = {"model": population.model.name, "network": network}
     for name, estimate in {
@@ -41,3 +40,12 @@ def selection(*, model: str | Path | Model = "default", network: str = "O4") -> 
     record["lone_image_fraction"] = float(population.lone_image_fraction)
     record["detectors"] = " ".join(detector.name for detector in grid.network.detectors)
     return pandas.Series(record, name="selection")
+
+
+def grids_for(networks: list[str]) -> dict[str, SelectionGrid]:
+    """Starts workers only if a grid is not in the cache."""
+    grids = {name: grid for name in networks if (grid := cached_grid(name))}
+    if len(grids) == len(networks):
+        return grids
+    with dask_client() as client:
+        return selection_grids(networks, client)
