@@ -13,9 +13,8 @@ from matplotlib.figure import Figure
 IMAGE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
 JOINT, LENSED, UNRELATED = "#1b1f24", IMAGE_COLOURS[1], IMAGE_COLOURS[0]
 MUTED = "#6a737d"
-PANEL = (4.8, 3.3)  # inches: two fit side by side on a laptop, and one is legible on a phone
+PANEL = (4.2, 3.2)  # inches: three fit side by side on a laptop, and one is legible on a phone
 
-_LONGEST_LABEL = 28
 _SETTINGS: dict[Any, Any] = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -45,10 +44,18 @@ def new_figure(size: tuple[float, float] = PANEL, *, layout: Any = "constrained"
         yield figure
 
 
-def label_of(name: str) -> str:
+def label_of(name: str, longest: int = 22) -> str:
     """A user's name for a legend or an axis: short, printable, and not taken for mathematics."""
     name = "".join(letter if letter.isprintable() else "?" for letter in name)
-    if len(name) > _LONGEST_LABEL:
-        name = f"{name[: _LONGEST_LABEL // 2 - 1]}…{name[-_LONGEST_LABEL // 2 :]}"
+    if len(name) > longest:
+        name = f"{name[: longest // 2 - 1]}…{name[-longest // 2 :]}"
     # Legends leave out a label that starts with an underscore.
     return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """To significant digits, without an exponent where a reader can do without: 0.0042, 31, 1,200."""
+    short = float(f"{value:.{digits}g}")
+    if 10 ** (digits - 1) <= abs(short) < 1e9:
+        return f"{short:,.0f}"
+    return f"{short:#.{digits}g}".replace(".e", "e").replace("e-0", "e-") if short else "0"

@@ -1,4 +1,4 @@
-"""Write posterior samples in forms that bilby and pesummary open, without the seconds it takes to import them."""
+"""Write posterior samples in forms that bilby and pesummary open. Importing either would take seconds."""
 
 import json
 from collections.abc import Mapping

@@ -105,7 +105,7 @@ def _weigh(
 def _stratified_redshifts(
     population: Population, farthest: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """[sample, stratum], and the dz that each stands for. They crowd near the least, where weight is steep."""
+    """[sample, stratum], and the dz that each stands for. They crowd at the steep near end."""
     least = population.cosmology.redshift(np.sqrt(population.model.magnification.minimum) * farthest)
     least = np.minimum(least, MAX_REDSHIFT)
     span = np.log(MAX_REDSHIFT / least)

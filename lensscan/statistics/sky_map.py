@@ -5,8 +5,8 @@ in four, so 21,504 pixels describe a patch of a square degree as well as one of 
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from astropy import units
@@ -26,12 +26,14 @@ _SCOUTS = 4096  # draws that find a peak which lies between the centres of coars
 _SAMPLES_PER_COMPONENT = 80
 
 
-class SkyMap(NamedTuple):
+@dataclass(frozen=True)
+class SkyMap:
     """Pixels that tile the sky, in the nested scheme."""
 
     order: Array
     index: Array
-    density: Array  # per steradian
+    density: Array  # per steradian, at the centres; it sums to one only as well as the pixels resolve it
+    record: Array  # holds the mixture, which gives the density between the centres
 
     @property
     def pixel_area(self) -> Array:
@@ -44,14 +46,9 @@ class SkyMap(NamedTuple):
         return float(np.interp(probability, held, np.cumsum(self.pixel_area[falling])) * SQUARE_DEGREES)
 
     def credible_level(self, ra: Array, dec: Array) -> Array:
-        """The probability in all places that are denser than these: the 90% region is where it is under 0.9."""
+        """The probability in all denser places. The 90% region is where this is under 0.9."""
         falling, held = self._ranked()
-        levels = np.empty(held.size)
-        levels[falling] = held
-        starts = self.index << 2 * (_FINEST - self.order)
-        by_start = np.argsort(starts)
-        finest = xyz_to_healpix(*sky_vectors(ra, dec), 2**_FINEST, order="nested")
-        return levels[by_start[np.searchsorted(starts[by_start], finest, side="right") - 1]]
+        return np.interp(-sky_density(self.record, ra, dec), -self.density[falling], held)
 
     def centres(self) -> tuple[Array, Array]:
         """Right ascension and declination, in rad."""
@@ -59,7 +56,8 @@ class SkyMap(NamedTuple):
 
     def _ranked(self) -> tuple[Array, Array]:
         falling = np.argsort(-self.density, kind="stable")
-        return falling, np.cumsum((self.density * self.pixel_area)[falling])
+        held = np.cumsum((self.density * self.pixel_area)[falling])
+        return falling, held / held[-1]
 
 
 def sky_map_of_samples(ra: Array, dec: Array, weight: Array | None = None) -> SkyMap:
@@ -84,24 +82,27 @@ def sky_map_of_record(record: Array) -> SkyMap:
 
     parts, index = [], np.arange(12 * 4**_COARSEST)
     for order in range(_COARSEST, _FINEST + 1):
-        pixels = SkyMap(np.full(index.size, order), index, sky_density(record, *_centres(order, index)))
+        pixels = SkyMap(
+            np.full(index.size, order), index, sky_density(record, *_centres(order, index)), record
+        )
         limits = np.searchsorted(scouted >> 2 * (_FINEST - order), [index, index + 1])
         promise = np.maximum(pixels.density * pixels.pixel_area, (limits[1] - limits[0]) / _SCOUTS)
         split, kept = np.split(np.argsort(-promise, kind="stable"), [_SPLIT if order < _FINEST else 0])
-        parts.append([column[kept] for column in pixels])
+        parts.append([pixels.order[kept], index[kept], pixels.density[kept]])
         index = (4 * index[split, None] + np.arange(4)).ravel()
-    whole = SkyMap(*map(np.concatenate, zip(*parts, strict=True)))
-    return whole._replace(density=whole.density / (whole.density @ whole.pixel_area))
+    orders, indices, densities = map(np.concatenate, zip(*parts, strict=True))
+    return SkyMap(orders, indices, densities, record)
 
 
 def write_sky_map(path: Path, sky_map: SkyMap, header: Mapping[str, object]) -> None:
     """As a multi-order FITS file. `header` adds cards: each a value, or a value and its comment."""
     uniq = 4 * 4 ** sky_map.order.astype(np.int64) + sky_map.index
     rising = np.argsort(uniq)
+    density = sky_map.density / (sky_map.density @ sky_map.pixel_area)
     table = fits.BinTableHDU.from_columns(
         [
             fits.Column("UNIQ", "K", array=uniq[rising]),
-            fits.Column("PROBDENSITY", "D", unit="sr-1", array=sky_map.density[rising]),
+            fits.Column("PROBDENSITY", "D", unit="sr-1", array=density[rising]),
         ]
     )
     cards = {

@@ -1,0 +1,116 @@
+"""The source of one to four lensed images: its samples, corner plot and sky map."""
+
+from __future__ import annotations
+
+import json
+import logging
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import lensscan
+from lensscan.errors import InputError
+from lensscan.report.candidate import DEFAULT_SAMPLES, NO_SPIN_FLAGS, Candidate, population_of
+from lensscan.report.corner_plot import corner_plot
+from lensscan.report.destination import check_writable, replacing
+from lensscan.report.sky_plot import sky_plot
+from lensscan.scan.dataset import store_behind
+from lensscan.scan.event_lookup import find_events
+from lensscan.scan.sample_export import write_bilby_result, write_samples_table
+from lensscan.statistics.sky_map import write_sky_map
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+logger = logging.getLogger(__name__)
+
+FILES = ("samples.dat", "source_result.json", "skymap.fits", "corner.png", "skymap.png", "summary.json")
+_SAMPLE_RANGE = (1000, 250_000)  # fewer make no sky map
+_FEW_SAMPLES = 500  # effective ones
+
+
+def source(
+    store: str | Path | Dataset,
+    *events: str,
+    output: str | Path | None = None,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Posterior samples of the source, if these one to four events are its lensed images.
+
+    Images are numbered by arrival time. The table's `attrs` hold their names, the 90% sky areas and all that
+    was assumed. With `output`, that folder gets the samples, the corner plot and the joint sky map.
+    """
+    fewest, most = _SAMPLE_RANGE
+    if not (isinstance(samples, Integral) and fewest <= samples <= most):
+        raise InputError(f"samples is {samples!r}: give a whole number from {fewest} to {most}.")
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed is {seed!r}: give a whole number of at least 0.")
+    scan = store_behind(store)
+    places = find_events(scan, events)
+    candidate = Candidate(scan, places, population_of(scan), samples=int(samples), seed=int(seed))
+    folder = None if output is None else Path(output).expanduser()
+    if folder is not None:
+        for name in FILES:
+            check_writable(folder / name, overwrite=overwrite)
+
+    table = pd.DataFrame(candidate.draws.columns)
+    table.attrs = {
+        "events": candidate.names,
+        "gps": candidate.gps,
+        "sky_area_90_alone": {name: sky_map.area() for name, sky_map in candidate.sky_maps.items()},
+        "sky_area_90": candidate.joint_sky_map.area(),
+        "effective_samples": min(candidate.draws.evidence.effective_samples, int(samples)),
+        "notices": _notices(candidate),
+        "store": scan.location,
+        "model": scan.attributes["model"],
+        "seed": int(seed),
+        "lensscan_version": lensscan.__version__,
+    }
+    for notice in table.attrs["notices"]:
+        logger.warning("%s", notice)
+    if folder is not None:
+        _write(folder, candidate, table.attrs | {"parameters": intervals(table).to_dict("index")})
+    return table
+
+
+def intervals(samples: pd.DataFrame) -> pd.DataFrame:
+    """Each parameter's median and central 90% interval. The sky, which wraps around, has its map instead."""
+    quantiles = samples.drop(columns=["ra", "dec"]).quantile([0.5, 0.05, 0.95]).T
+    return quantiles.set_axis(["median", "lower_90", "upper_90"], axis="columns").rename_axis("parameter")
+
+
+def _notices(candidate: Candidate) -> list[str]:
+    notices = []
+    if len(candidate.names) > 1 and candidate.log10_coherence < 0:
+        notices.append(
+            f"These events do not look like images of one source (log10 C is about "
+            f"{candidate.log10_coherence:.0f}). The samples rest on the tails of their fitted posteriors."
+        )
+    if (effective := candidate.draws.evidence.effective_samples) < _FEW_SAMPLES:
+        notices.append(
+            f"The samples count as only {effective:.0f} independent ones: the source lies at the edge of the "
+            "model's population. Ask for more samples, or scan with a wider model."
+        )
+    if all(NO_SPIN_FLAGS.intersection(flags) for flags in candidate.flags):
+        notices.append("No event has a measured spin, so chi_eff follows the model's prior.")
+    if all({"no_inclination", "inclination_fixed"}.intersection(flags) for flags in candidate.flags):
+        notices.append("No event has a measured inclination, so theta_jn follows the isotropic prior.")
+    return notices
+
+
+def _write(folder: Path, candidate: Candidate, summary: dict[str, Any]) -> None:
+    columns, joint = candidate.draws.columns, candidate.joint_sky_map
+    header: dict[str, object] = {"OBJECT": " + ".join(candidate.names), "VERSION": lensscan.__version__}
+    for image, (name, area) in enumerate(summary["sky_area_90_alone"].items(), start=1):
+        header |= {f"EVENT{image}": name, f"AREA90_{image}": (round(area, 3), "[deg2] that event alone")}
+    with replacing(folder, FILES) as (table, result, sky_map, corner_image, sky_image, summary_file):
+        write_samples_table(table, columns)
+        write_bilby_result(result, columns, summary)
+        write_sky_map(sky_map, joint, header)
+        corner_plot(columns, candidate.names).savefig(corner_image, dpi=120)
+        sky_plot(candidate.sky_maps, joint).savefig(sky_image, dpi=250)
+        summary_file.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
