@@ -1,0 +1,50 @@
+"""`lensscan joint`: analyse the strain of one to four events as images of one source."""
+
+import argparse
+import logging
+from typing import Any
+
+from lensscan.cli import options
+from lensscan.cli.output import print_record, print_table
+
+logger = logging.getLogger(__name__)
+
+SHOWN = (
+    *("log10_coherence", "log10_coherence_error", "log10_bayes_factor", "log10_bayes_factor_error"),
+    *("sky_area_90", "effective_samples"),
+)
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "analyse the strain of one to four events as images of one source"
+    parser = subparsers.add_parser("joint", help=summary, description=f"{summary.capitalize()}.")
+    parser.add_argument(
+        "config", metavar="CONFIG.toml", help="a config, or a finished FOLDER to weigh under another model"
+    )
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FOLDER", help="for the results; the same command resumes"
+    )
+    parser.add_argument("--model", metavar="NAME|FILE", help="population model (default: the config's)")
+    options.add_workers(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replace the results of another analysis")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import pandas as pd
+
+    from lensscan.cli.joint_verb import joint
+    from lensscan.report.joint_page import FILES
+
+    result = joint(
+        arguments.config,
+        output=arguments.output,
+        model=arguments.model,
+        workers=arguments.workers,
+        overwrite=arguments.overwrite,
+    ).attrs
+    print_record({"model": result["model"]["name"]} | {name: result[name] for name in SHOWN}, "table")
+    print()
+    likely = [row for row in result["image_types"] if row["probability"] >= 0.005]
+    print_table(pd.DataFrame([row | {"types": " ".join(row["types"])} for row in likely]), "table")
+    logger.info("Wrote to %s: %s", arguments.output, ", ".join(FILES))
