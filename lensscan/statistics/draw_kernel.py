@@ -10,10 +10,13 @@ from lensscan.statistics.lanes import (
     advance,
     floor,
     gather,
+    load,
     maximum,
     minimum,
+    pick,
     splat,
     sqrt,
+    total,
     where_less,
 )
 from lensscan.statistics.overlap_kernel import RUNNING, STEP, WIDE
@@ -21,39 +24,63 @@ from lensscan.statistics.record import MEAN
 from lensscan.statistics.small_matrices import dot_3, dot_4, factor_3, factor_4, solve_3, solve_4
 
 
-@routine
-def choose_terms(ledger: Pointer, count: int, parts: int, uniform: Lanes) -> tuple[Lanes, Lanes]:
-    """Pairs of components, with chances in proportion to their terms."""
-    steps = count * parts
-    sums = advance(ledger, (steps - 1) * STEP + RUNNING)
-    whole = np.float32(0)
-    for lane in range(WIDTH):
-        whole += sums[lane]
-    target = uniform * whole
-    column, rest, passed = splat(0.0), target, np.float32(0)
-    for lane in range(WIDTH - 1):
-        passed += sums[lane]
-        column = where_less(target, passed, column, lane + 1)
-        rest = where_less(target, passed, rest, target - passed)
-    step, span = splat(0.0), steps
-    while span > 1:
-        half = span // 2
-        before = gather(ledger, (step + (half - 1)) * STEP + column + RUNNING)
-        step = where_less(rest, before, step, step + half)
-        span -= half
-    part = floor((step + 0.5) / count)
-    return step - part * count, column + part * WIDTH
+@inlined
+def _choose_lane(sums: Pointer, uniform: Lanes) -> tuple[Lanes, Lanes]:
+    """A lane, by its share of `sums`, and how far into its own sum the draw falls."""
+    target = uniform * total(load(sums, 0))
+    lane, before, passed = splat(0.0), splat(0.0), np.float32(0)
+    for earlier in range(WIDTH - 1):
+        passed += sums[earlier]
+        lane = where_less(target, passed, lane, earlier + 1)
+        before = where_less(target, passed, before, passed)
+    return lane, target - before
 
 
 @inlined
-def _three(block: Pointer, first: int, columns: int, index: Lanes) -> Lanes:
-    row = advance(block, first * columns)
-    return gather(row, index), gather(advance(row, columns), index), gather(advance(row, 2 * columns), index)
+def choose_intrinsic(ledger: Pointer, count: int, uniform: Lanes) -> tuple[Lanes, Lanes]:
+    """Pairs of components, with chances in proportion to their terms."""
+    lane, rest = _choose_lane(advance(ledger, (count - 1) * STEP + RUNNING), uniform)
+    step = splat(0.0)
+    for earlier in range(count - 1):
+        step = where_less(
+            rest, pick(advance(ledger, earlier * STEP + RUNNING), WIDTH, lane), step, earlier + 1
+        )
+    return step, lane
+
+
+@inlined
+def choose_extrinsic(ledger: Pointer, count: int, uniform: Lanes) -> tuple[Lanes, Lanes]:
+    """The same, by bisection."""
+    span = count * (WIDE // WIDTH)
+    lane, rest = _choose_lane(advance(ledger, (span - 1) * STEP + RUNNING), uniform)
+    step = splat(0.0)
+    while span > 1:
+        half = span // 2
+        before = gather(ledger, (step + (half - 1)) * STEP + lane + RUNNING)
+        step = where_less(rest, before, step, step + half)
+        span -= half
+    part = floor((step + 0.5) / count)
+    return step - part * count, lane + part * WIDTH
+
+
+@inlined
+def _narrow_three(block: Pointer, first: int, index: Lanes) -> Lanes:
+    row = advance(block, first * WIDTH)
+    return (
+        pick(row, WIDTH, index),
+        pick(advance(row, WIDTH), WIDTH, index),
+        pick(advance(row, 2 * WIDTH), WIDTH, index),
+    )
 
 
 @inlined
 def _one(block: Pointer, row: int, index: Lanes) -> Lanes:
-    return gather(advance(block, row * WIDE), index)
+    return pick(advance(block, row * WIDE), WIDE, index)
+
+
+@inlined
+def _three(block: Pointer, first: int, index: Lanes) -> Lanes:
+    return _one(block, first, index), _one(block, first + 1, index), _one(block, first + 2, index)
 
 
 @inlined
@@ -69,9 +96,9 @@ def _solve_columns(f: Lanes, s: Lanes) -> Lanes:
 @routine
 def draw_intrinsic(a: Pointer, i: Lanes, b: Pointer, j: Lanes, normals: Lanes) -> Lanes:
     """Two Gaussians' product has mean m1 + C1 S^-1 (m2 - m1) and covariance C1 S^-1 C2, with S = C1 + C2."""
-    m1, m2 = _three(a, MEAN, WIDTH, i), _three(b, MEAN, WIDTH, j)
-    c1 = _three(a, MEAN + 3, WIDTH, i) + _three(a, MEAN + 6, WIDTH, i)
-    c2 = _three(b, MEAN + 3, WIDTH, j) + _three(b, MEAN + 6, WIDTH, j)
+    m1, m2 = _narrow_three(a, MEAN, i), _narrow_three(b, MEAN, j)
+    c1 = _narrow_three(a, MEAN + 3, i) + _narrow_three(a, MEAN + 6, i)
+    c2 = _narrow_three(b, MEAN + 3, j) + _narrow_three(b, MEAN + 6, j)
     f = factor_3(_add_3(c1, c2) + _add_3(c1[3:], c2[3:]))
     gap = solve_3(f, (m2[0] - m1[0], m2[1] - m1[1], m2[2] - m1[2]))
     p, q = _solve_columns(f, c1), _solve_columns(f, c2)
@@ -95,12 +122,12 @@ def draw_intrinsic(a: Pointer, i: Lanes, b: Pointer, j: Lanes, normals: Lanes) -
 
 @inlined
 def _summed(a: Pointer, k: Lanes, b: Pointer, n: Lanes, first: int) -> Lanes:
-    return _add_3(_three(a, first, WIDE, k), _three(b, first, WIDE, n))
+    return _add_3(_three(a, first, k), _three(b, first, n))
 
 
 @inlined
 def _four(block: Pointer, first: int, index: Lanes) -> Lanes:
-    x = _three(block, first, WIDE, index)
+    x = _three(block, first, index)
     return x[0], x[1], x[2], _one(block, first + 3, index)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from lensscan.model.arrays import Array
 from lensscan.statistics.compilation import inlined, kernel, routine
 from lensscan.statistics.lanes import (
+    HALF_LOG2_E,
     WIDTH,
     Lanes,
     Pointer,
@@ -26,7 +27,6 @@ from lensscan.statistics.lanes import (
 )
 
 BLOCK = 8 * WIDTH  # samples whose responsibilities stay in the first-level cache together
-_HALF_LOG2_E = 0.5 / np.log(2)
 
 # A component as the passes want it: mean (4), rows of the inverse Cholesky factor (10), log2 height.
 _PREPARED = 15
@@ -88,7 +88,7 @@ def _assign(
         square = _whitened_square(c, x - c[0], y - c[1], z - c[2], u - c[3])
         if radial_variance > 0:
             square += _whitened_square(c, x, y, z, splat(0.0)) * radial_variance
-        height = c[14] - square * _HALF_LOG2_E
+        height = c[14] - square * HALF_LOG2_E
         store(shares, k * BLOCK, height)
         highest = maximum(height, highest)
     summed = splat(0.0)

@@ -7,6 +7,7 @@ makes a value independent of its tile. A scalar operand is broadcast to all lane
 Memory is reached through plain pointers, without bounds checks or reference counts.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ from numba.extending import intrinsic as typed_intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
+HALF_LOG2_E = 0.5 / math.log(2)  # exp(-x / 2) = exp2(-x HALF_LOG2_E)
 
 # For annotations: these exist only inside compiled code.
 Lanes: TypeAlias = Any
@@ -28,7 +30,7 @@ _FLOATS, _INTS = ir.VectorType(_FLOAT, WIDTH), ir.VectorType(_INT, WIDTH)
 _FUSABLE = ("contract",)  # lets a multiply and an add become one instruction
 
 Emitter = Callable[..., ir.Value]
-intrinsic: Callable[[Any], Callable[..., Any]] = typed_intrinsic  # callers leave out the first argument
+intrinsic: Callable[..., Callable[..., Any]] = typed_intrinsic  # callers leave out the first argument
 
 
 class _LanesType(types.Type):
@@ -225,16 +227,42 @@ def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
     return types.void(_POINTER, types.intp, _LANES), emit
 
 
+def _each_lane(builder: Any, offsets: ir.Value, element: Callable[[ir.Value], ir.Value]) -> ir.Value:
+    result = _FLOATS(ir.Undefined)
+    for lane in map(_INT, range(WIDTH)):
+        result = builder.insert_element(result, element(builder.extract_element(offsets, lane)), lane)
+    return result
+
+
 @intrinsic
 def gather(_: Any, pointer: Any, offsets: Any) -> Any:
     """pointer[offsets], for whole-numbered offsets below 2^24."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> ir.Value:
-        indices = builder.fptosi(values[1], _INTS)
-        result = _FLOATS(ir.Undefined)
-        for lane in range(WIDTH):
-            address = builder.gep(values[0], [builder.extract_element(indices, _INT(lane))])
-            result = builder.insert_element(result, builder.load(address), _INT(lane))
-        return result
+        offsets = builder.fptosi(values[1], _INTS)
+        return _each_lane(builder, offsets, lambda offset: builder.load(builder.gep(values[0], [offset])))
 
     return _LANES(_POINTER, _LANES), emit
+
+
+@intrinsic(prefer_literal=True)
+def pick(_: Any, pointer: Any, length: Any, offsets: Any) -> Any:
+    """`gather` from a row of a few vectors, of constant length. AVX-512 does that within registers."""
+    if not isinstance(length, types.IntegerLiteral):
+        return None
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
+        offsets = builder.fptosi(values[2], _INTS)
+        if "+avx512f" not in context.codegen().magic_tuple()[2]:
+            return _each_lane(builder, offsets, lambda offset: builder.load(builder.gep(values[0], [offset])))
+        signature = ir.FunctionType(_FLOATS, [_FLOATS, _INTS])
+        permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.permvar.sf.512")
+        result = _FLOATS(0.0)
+        for start in range(0, length.literal_value, WIDTH):
+            part = builder.load(_vector_address(builder, values[0], _INT(start)), align=4)
+            is_here = builder.icmp_signed(">=", offsets, _INTS(start))
+            picked = builder.call(permute, [part, offsets])
+            result = builder.select(is_here, picked, result) if start else picked
+        return result
+
+    return _LANES(_POINTER, length, _LANES), emit

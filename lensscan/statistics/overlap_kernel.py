@@ -7,7 +7,19 @@ for each such step, the lanes' terms, their chi^2 and their running sums.
 import numpy as np
 
 from lensscan.statistics.compilation import inlined, routine
-from lensscan.statistics.lanes import WIDTH, Lanes, Pointer, advance, exp2, load, splat, sqrt, store, total
+from lensscan.statistics.lanes import (
+    HALF_LOG2_E,
+    WIDTH,
+    Lanes,
+    Pointer,
+    advance,
+    exp2,
+    load,
+    splat,
+    sqrt,
+    store,
+    total,
+)
 from lensscan.statistics.record import EXTRINSIC, INVERSE_COUNT, LOG2_WEIGHT, MEAN
 from lensscan.statistics.small_matrices import dot_3, dot_4, factor_3, factor_4, solve_3, solve_4
 
@@ -19,7 +31,6 @@ TERM, SQUARE, RUNNING, STEP = (
     3 * WIDTH,
 )  # offsets within a step of a ledger, and its length
 LEDGER_LENGTH = STEP * WIDE * WIDE // WIDTH
-_HALF_LOG2_E = 0.5 / np.log(2)
 
 
 @inlined
@@ -28,7 +39,7 @@ def _sum(a: Pointer, b: Pointer, offset: int) -> Lanes:
 
 
 @inlined
-def _three_sums(a: Pointer, b: Pointer, row: int, columns: int) -> Lanes:
+def three_sums(a: Pointer, b: Pointer, row: int, columns: int) -> Lanes:
     return _sum(a, b, row * columns), _sum(a, b, (row + 1) * columns), _sum(a, b, (row + 2) * columns)
 
 
@@ -39,20 +50,20 @@ def _gap(a: Pointer, b: Pointer, coordinate: int, columns: int) -> Lanes:
 
 @inlined
 def _term_3(a: Pointer, b: Pointer) -> tuple[Lanes, Lanes]:
-    f = factor_3(_three_sums(a, b, MEAN + 3, WIDTH) + _three_sums(a, b, MEAN + 6, WIDTH))
+    f = factor_3(three_sums(a, b, MEAN + 3, WIDTH) + three_sums(a, b, MEAN + 6, WIDTH))
     gap = solve_3(f, (_gap(a, b, 0, WIDTH), _gap(a, b, 1, WIDTH), _gap(a, b, 2, WIDTH)))
     square = dot_3(f, gap, gap)
-    return exp2(_sum(a, b, LOG2_WEIGHT) - square * _HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2]), square
+    return exp2(_sum(a, b, LOG2_WEIGHT) - square * HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2]), square
 
 
 @inlined
 def _term_4(a: Pointer, b: Pointer) -> tuple[Lanes, Lanes]:
-    sky = _three_sums(a, b, MEAN + 5, WIDE) + _three_sums(a, b, MEAN + 8, WIDE)
+    sky = three_sums(a, b, MEAN + 5, WIDE) + three_sums(a, b, MEAN + 8, WIDE)
     last = (_sum(a, b, (MEAN + 14) * WIDE),)
-    f = factor_4(sky + _three_sums(a, b, MEAN + 11, WIDE) + last)
+    f = factor_4(sky + three_sums(a, b, MEAN + 11, WIDE) + last)
     gap = solve_4(f, (_gap(a, b, 0, WIDE), _gap(a, b, 1, WIDE), _gap(a, b, 2, WIDE), _gap(a, b, 3, WIDE)))
     square = dot_4(f, gap, gap)
-    return exp2(_sum(a, b, LOG2_WEIGHT) - square * _HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2] * f[6]), square
+    return exp2(_sum(a, b, LOG2_WEIGHT) - square * HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2] * f[6]), square
 
 
 @inlined

@@ -12,13 +12,16 @@ from lensscan.model.arrays import Array
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY
 from lensscan.statistics.compilation import kernel, routine
 from lensscan.statistics.coordinates import primary_over_chirp_mass, radial_overlap
+from lensscan.statistics.coupling_kernel import coupling_factors
 from lensscan.statistics.lanes import WIDTH, Pointer, advance, pointer_to, total
 from lensscan.statistics.overlap_kernel import LEDGER_LENGTH, WIDE, fit_noise, overlap_3, overlap_4
 from lensscan.statistics.record import (
+    COUPLED,
     EVIDENCE_VARIANCE,
     EXTRINSIC,
     IN_MODEL,
     INTRINSIC,
+    IS_COUPLED,
     KEY,
     LOG_CEILING,
     LOG_EVIDENCE,
@@ -31,6 +34,7 @@ from lensscan.statistics.weight_kernel import draw_masses, population_weight
 
 _SKY, _INTRINSIC, _EXTRINSIC = SKY.start, INTRINSIC.start, EXTRINSIC.start
 _SKY_COUNT, _INTRINSIC_COUNT, _EXTRINSIC_COUNT = SKY.count_at, INTRINSIC.count_at, EXTRINSIC.count_at
+_COUPLED, _COUPLED_COUNT = COUPLED.start, COUPLED.count_at
 _COMPUTED, _BELOW_FLOOR, _OUTSIDE_MODEL = map(
     int, (Status.COMPUTED, Status.BELOW_FLOOR, Status.OUTSIDE_MODEL)
 )
@@ -40,6 +44,7 @@ _LARGEST_JACOBIAN = float(primary_over_chirp_mass(np.ones(1))[0] ** -2)
 _NEGLIGIBLE = 1e-18  # an overlap this small is float32's floor, not the mixtures' tails
 _INCLINATION_MARGIN = 30.0  # how far X may exceed the sky overlap
 _COLUMNS_AT_ONCE = 64  # whose records stay in the cache
+_COUPLING_NOISE = 0.08  # in ln C: the scatter of the coupling factor where it should be one
 _LN_10 = np.log(10)
 
 
@@ -47,10 +52,14 @@ _LN_10 = np.log(10)
 def _enough_draws(count: int, ceiling: float, coherence: float, variance: float) -> bool:
     """One more draw, at the ceiling, stands for what those so far may have missed."""
     hopeful = coherence + ceiling / count
-    if hopeful < 1:
+    if hopeful < 1 or (coherence < 10 and variance < 0.4**2):
         return True
-    if hopeful < 30:
+    if hopeful < 10:
         return count >= 128
+    if coherence < 150:
+        return variance < 0.2**2 or count >= 512
+    if coherence < 1e4:
+        return count >= 128 and variance < 0.07**2
     return count >= 512 and variance < 0.03**2
 
 
@@ -138,11 +147,15 @@ def _compare(
 
     scale = outer * inner * np.exp(-log_evidence) / REFERENCE_MASS_DENSITY
     jacobian, weight, variance = _integrate(a, b, delay, ledgers, tables, scale, outer * reach)
-    log_overlap = np.log10(sky * inner * jacobian)
+    overlap, coherence = sky * inner * jacobian, scale * weight
     if weight == 0 and log_evidence == -np.inf:
-        return log_sky, log_overlap, np.nan, np.nan, _OUTSIDE_MODEL
+        return log_sky, np.log10(overlap), np.nan, np.nan, _OUTSIDE_MODEL
+    if (a[IS_COUPLED] or b[IS_COUPLED]) and max(overlap, coherence) > 1:
+        factors = coupling_factors(advance(a, _COUPLED), int(a[_COUPLED_COUNT]), advance(b, _COUPLED))
+        overlap, coherence = overlap * factors[0], coherence * factors[1]
+        variance += _COUPLING_NOISE**2 + (np.log(factors[1]) / 3) ** 2
     error = np.sqrt(variance + _fit_variance(a, b, ledgers)) / _LN_10
-    return log_sky, log_overlap, np.log10(scale * weight), error, _COMPUTED
+    return log_sky, np.log10(overlap), np.log10(coherence), error, _COMPUTED
 
 
 @kernel

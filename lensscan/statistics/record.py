@@ -1,11 +1,12 @@
 """An event's summary as one row of float32, which the store holds and the pair kernel reads.
 
-A header is followed by three mixtures. Each is a table with a column for each component, and these rows:
+A header is followed by four mixtures. Each is a table with a column for each component, and these rows:
 log2 weight, 1 / samples behind it, the mean, and the lower triangle of the covariance, row by row.
 
 The intrinsic and extrinsic mixtures are posteriors divided by the square root of the Gaussian part of the
 reference prior, chirp mass^2 phi(v) phi(w) phi(u). A plain product of two is then P1 P2 / prior.
 The fifth extrinsic coordinate is ln d - slopes . (intrinsic coordinates).
+The coupled mixture is a plain posterior in sky, u and the intrinsic coordinates.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,8 @@ EVIDENCE_VARIANCE = 3  # of that logarithm
 LOG_CEILING = 4  # two events' values add up to a bound on ln of the pair's population weight
 IN_MODEL = 5  # 1 if either hypothesis supports the event
 SLOPES = 6  # three
-COUNTS = 9  # of the three mixtures' components
+IS_COUPLED = 9  # 1 if the intrinsic coordinates measurably depend on the extrinsic ones
+COUNTS = 10  # of the four mixtures' components
 _HEADER = 16
 
 LOG2_WEIGHT, INVERSE_COUNT, MEAN = 0, 1, 2  # rows of a mixture
@@ -73,7 +75,8 @@ class Block(NamedTuple):
 SKY = Block(_HEADER, 16, 3, COUNTS)
 INTRINSIC = Block(SKY.stop, 16, 3, COUNTS + 1)
 EXTRINSIC = Block(INTRINSIC.stop, 48, 5, COUNTS + 2)
-RECORD_LENGTH = EXTRINSIC.stop
+COUPLED = Block(EXTRINSIC.stop, EXTRINSIC.columns, 7, COUNTS + 3)
+RECORD_LENGTH = COUPLED.stop
 
 
 def log_evidence(record: Array) -> float:
@@ -84,7 +87,7 @@ def log_evidence(record: Array) -> float:
 def rotate_sky(records: Array, angles: Array) -> Array:
     """Records [event, ...] with each event's angle, in rad, added to its right ascension."""
     rotated = np.array(records, np.float32, order="C")
-    for block in (SKY, EXTRINSIC):
+    for block in (SKY, EXTRINSIC, COUPLED):
         turn = np.tile(np.eye(block.dimensions), (len(rotated), 1, 1, 1))
         turn[:, 0, 0, 0] = turn[:, 0, 1, 1] = np.cos(angles)
         turn[:, 0, 1, 0], turn[:, 0, 0, 1] = np.sin(angles), -np.sin(angles)

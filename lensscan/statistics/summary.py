@@ -20,7 +20,7 @@ from lensscan.statistics.coordinates import (
     sky_vectors,
 )
 from lensscan.statistics.evidence import Evidences, event_evidences
-from lensscan.statistics.fit import fit_extrinsic, fit_intrinsic, fit_sky
+from lensscan.statistics.fit import fit_extrinsic, fit_intrinsic, fit_sky, with_distance, with_intrinsic
 from lensscan.statistics.mixture import Mixture, no_wider_than_normal, times_exponential, times_normal
 from lensscan.statistics.tables import PairTables
 
@@ -88,14 +88,12 @@ def _write_fits(record: Array, posterior: Posterior, effective: float, tables: P
     slopes = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0].astype(np.float32)
     record[layout.SLOPES : layout.SLOPES + slopes.size] = slopes
     u = None if posterior.cos_theta_jn is None else probit((1 + posterior.cos_theta_jn) / 2)
-    residual = log_distance - slopes @ intrinsic
-    centre = residual @ share
-    count = _component_count(effective, layout.EXTRINSIC.columns)
-    fitted = fit_extrinsic(vectors, u, residual - centre, share * effective, count)
-    fitted.means[:, 4] += centre
-    layout.EXTRINSIC.write(
-        record, _over_root_prior(fitted, NORMAL_EXTRINSIC), _samples_behind(fitted, effective)
-    )
+    fit = fit_extrinsic(vectors, u, share * effective, _component_count(effective, layout.EXTRINSIC.columns))
+    samples = _samples_behind(fit.mixture, effective)
+    fitted = with_distance(fit, log_distance - slopes @ intrinsic, share)
+    layout.EXTRINSIC.write(record, _over_root_prior(fitted, NORMAL_EXTRINSIC), samples)
+    fitted, record[layout.IS_COUPLED] = with_intrinsic(fit, intrinsic, share)
+    layout.COUPLED.write(record, fitted, samples)
 
 
 def _over_root_prior(mixture: Mixture, coordinates: list[int]) -> Mixture:

@@ -14,7 +14,7 @@ from lensscan.statistics.coordinates import mass_ratio_at, primary_over_chirp_ma
 
 MAX_DRAWS = 4096
 SCORE_LIMIT = 5.0  # tables over v and w run from minus to plus this
-RATIO_NODES, SPIN_NODES = 257, 65
+RATIO_NODES, SPIN_NODES = 96, 65
 
 
 class KernelTables(NamedTuple):

@@ -6,13 +6,23 @@ from lensscan.statistics.compilation import inlined, routine
 from lensscan.statistics.draw_kernel import (
     across,
     along,
-    choose_terms,
+    choose_extrinsic,
+    choose_intrinsic,
     draw_distances,
     draw_intrinsic,
     locate,
 )
-from lensscan.statistics.lanes import WIDTH, Lanes, Pointer, advance, exp2, load, maximum, pointer_to, splat
-from lensscan.statistics.overlap_kernel import WIDE
+from lensscan.statistics.lanes import (
+    Lanes,
+    Pointer,
+    advance,
+    exp2,
+    load,
+    maximum,
+    pick,
+    pointer_to,
+    splat,
+)
 from lensscan.statistics.record import EXTRINSIC, INTRINSIC, SLOPES
 from lensscan.statistics.tables import MAX_DRAWS, RATIO_NODES, SCORE_LIMIT, SPIN_NODES, KernelTables
 
@@ -26,6 +36,12 @@ def _locate_score(score: Lanes, nodes: int) -> tuple[Lanes, Lanes]:
 
 
 @inlined
+def _along_ratio(table: Pointer, cell: Lanes, fraction: Lanes) -> Lanes:
+    low = pick(table, RATIO_NODES, cell)
+    return low + (pick(table, RATIO_NODES, cell + 1) - low) * fraction
+
+
+@inlined
 def _trend(record: Pointer, x: Lanes) -> Lanes:
     return x[0] * record[SLOPES] + x[1] * record[SLOPES + 1] + x[2] * record[SLOPES + 2]
 
@@ -34,12 +50,12 @@ def _trend(record: Pointer, x: Lanes) -> Lanes:
 def draw_masses(a: Pointer, b: Pointer, ledger: Pointer, tables: KernelTables, first: int) -> Lanes:
     """The intrinsic coordinates, ln m1, sqrt(-ln q) and (chirp mass / m1)^2, which the mixtures leave out."""
     points = advance(pointer_to(tables.points), first)
-    i, j = choose_terms(ledger, int(a[_INTRINSIC_COUNT]), 1, load(points, 0))
+    i, j = choose_intrinsic(ledger, int(a[_INTRINSIC_COUNT]), load(points, 0))
     normals = load(points, 2 * MAX_DRAWS), load(points, 3 * MAX_DRAWS), load(points, 6 * MAX_DRAWS)
     x = draw_intrinsic(advance(a, _INTRINSIC), i, advance(b, _INTRINSIC), j, normals)
     cell, fraction = _locate_score(x[1], RATIO_NODES)
-    log2_primary = along(pointer_to(tables.masses), cell, fraction)
-    root_ratio = along(advance(pointer_to(tables.masses), RATIO_NODES), cell, fraction)
+    log2_primary = _along_ratio(pointer_to(tables.masses), cell, fraction)
+    root_ratio = _along_ratio(advance(pointer_to(tables.masses), RATIO_NODES), cell, fraction)
     return x[0], x[1], x[2], x[0] + log2_primary * np.log(2), root_ratio, exp2(log2_primary * -2.0)
 
 
@@ -49,7 +65,7 @@ def population_weight(
 ) -> Lanes:
     """p(m1, m2, d_1, d_2) / (d_1 d_2)^2 x the spin ratio, at the masses x. The delay is b's time less a's."""
     points = advance(pointer_to(tables.points), first)
-    k, n = choose_terms(ledger, int(a[_EXTRINSIC_COUNT]), WIDE // WIDTH, load(points, MAX_DRAWS))
+    k, n = choose_extrinsic(ledger, int(a[_EXTRINSIC_COUNT]), load(points, MAX_DRAWS))
     normals = load(points, 4 * MAX_DRAWS), load(points, 5 * MAX_DRAWS)
     own_a, own_b = draw_distances(advance(a, _EXTRINSIC), k, advance(b, _EXTRINSIC), n, normals)
     log_a, log_b = own_a + _trend(a, x), own_b + _trend(b, x)

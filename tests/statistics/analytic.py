@@ -31,6 +31,7 @@ class Event:
     dec: float = 0.3
     sky_width: float = 0.1
     distance: float = 2000.0
+    drift: float = 0.0  # of the primary mass with declination, Msun / rad
 
     @property
     def mass_law(self):
@@ -60,6 +61,7 @@ class Event:
             else np.log1p(uniform * np.expm1(2 * self.tilt)) / self.tilt - 1
         )
         x, y, z = self.sky_law.rvs(size, rng).T
+        mass_1 = mass_1 + self.drift * (np.arcsin(z) - self.dec)
         distance = self.draw_distances(mass_1, cosine, rng)
         return Posterior(
             mass_1, mass_2, distance, np.arctan2(y, x), np.arcsin(z), np.ones(size), chi_eff, cosine
@@ -72,7 +74,8 @@ class Event:
 
     def over_prior(self, x):
         """This posterior over the reference prior at another's samples: masses and spin, sky, inclination."""
-        inner = self.mass_law.pdf(np.c_[x.mass_1, x.mass_2]) / REFERENCE_MASS_DENSITY
+        undrifted = x.mass_1 - self.drift * (x.dec - self.dec)
+        inner = self.mass_law.pdf(np.c_[undrifted, x.mass_2]) / REFERENCE_MASS_DENSITY
         if self.chi_eff is not None:
             prior = isotropic_chi_eff_density(x.chi_eff, x.mass_2 / x.mass_1)
             inner *= stats.norm.pdf(x.chi_eff, self.chi_eff, 0.1) / prior
@@ -108,9 +111,7 @@ def brute_force(events, population, size=300_000):
     weight /= REFERENCE_MASS_DENSITY * np.prod(distances, axis=0) ** 2
     mixing = [1 - population.lone_image_fraction, population.lone_image_fraction]
     unrelated = np.prod([np.dot(mixing, evidences(event, population)) for event in events])
-    return np.log10(
-        [sky.mean(), sky.mean() * inner.mean(), np.mean(inner * sky * angle * weight) / unrelated]
-    )
+    return np.log10([sky.mean(), np.mean(sky * inner), np.mean(inner * sky * angle * weight) / unrelated])
 
 
 def records_of(events, tables, **options):

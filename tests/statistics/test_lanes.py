@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from lensscan.statistics.lanes import WIDTH, exp2, gather, load, log2, pointer_to, store
+from lensscan.statistics.lanes import WIDTH, exp2, gather, load, log2, pick, pointer_to, store
 
 
 @numba.njit
@@ -23,3 +23,17 @@ def test_vector_functions_equal_numpy():
     np.testing.assert_allclose(powers, np.exp2(values.clip(-100, 100).astype(float)), rtol=5e-6)
     assert logarithms == pytest.approx(values.clip(-100, 100), abs=2e-5)
     np.testing.assert_array_equal(picked, values[order])
+
+
+@numba.njit
+def pick_all(row, picked):
+    for start in range(0, picked.size, WIDTH):
+        store(pointer_to(picked), start, pick(pointer_to(row), 48, load(pointer_to(picked), start)))
+
+
+def test_picking_from_a_short_row_equals_indexing():
+    rng = np.random.default_rng(0)
+    row, order = rng.random(48, np.float32), rng.permutation(48)
+    picked = order.astype(np.float32)
+    pick_all(row, picked)
+    np.testing.assert_array_equal(picked, row[order])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lensscan.statistics.pairs import compare_tile
-from lensscan.statistics.record import rotate_sky
+from lensscan.statistics.record import IS_COUPLED, rotate_sky
 from lensscan.statistics.status import Status
 from tests.statistics.analytic import Event, brute_force, compare_all, records_of, tables_of
 
@@ -29,6 +29,17 @@ def test_statistics_equal_brute_force(model, changes):
     found = [array[0, 1] for array in values[:3]]
     assert found == pytest.approx(brute_force(events, tables.population), abs=0.06)
     assert 0.005 < values.log10_coherence_error[0, 1] < 0.1
+
+
+@pytest.mark.parametrize("drift", [-20.0, 20.0])
+def test_a_correlation_of_mass_and_sky_is_kept(drift):
+    tables = tables_of("paper-log-uniform")
+    events = [Event(masses=(50.0, 27.0), dec=0.45, sky_width=0.04), Event(masses=(47.0, 27.0), drift=drift)]
+    records, expected = records_of(events, tables), brute_force(events, tables.population)
+    assert [array[0, 1] for array in compare_all(records, tables)[:3]] == pytest.approx(expected, abs=0.1)
+    assert records[:, IS_COUPLED].tolist() == [0, 1]
+    records[:, IS_COUPLED] = 0
+    assert abs(compare_all(records, tables).log10_coherence[0, 1] - expected[2]) > 0.2
 
 
 @pytest.mark.parametrize("width", [1e-3, 0.03, 0.7])
