@@ -17,7 +17,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         default="default",
         metavar="NAME|FILE",
-        help="default, paper-model-a, paper-log-uniform, or a TOML file (default: %(default)s)",
+        help="default, galaxy, paper-model-a, paper-log-uniform, or a TOML file (default: %(default)s)",
     )
 
 
