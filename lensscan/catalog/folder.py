@@ -1,8 +1,10 @@
 """The events in a folder."""
 
+import re
 from pathlib import Path
 
 from lensscan.catalog.entry import Catalog, EventEntry
+from lensscan.catalog.event_table import is_event_table, read_event_table
 from lensscan.catalog.manifest import is_manifest, read_manifest
 from lensscan.catalog.readers import looks_like_samples
 from lensscan.errors import InputError
@@ -14,21 +16,29 @@ _MOST_NAMES_SHOWN = 5
 _SAMPLE_SUFFIXES = frozenset(
     {".csv", ".dat", ".feather", ".h5", ".hdf", ".hdf5", ".json", ".npy", ".npz", ".parquet", ".pkl"}
 )
+# What releases ship beside their samples. Draws from the prior would even pass for a posterior.
+_COMPANIONS = re.compile(
+    r"^(readme|licen[cs]e|checksum|(md5|sha\d+)(sum|\W))|summary_?table|_prior(_samples)?\.\w+$|\.(md|ipynb|py)$",
+    re.IGNORECASE,
+)
 
 
 def read_folder(folder: Path) -> Catalog:
     """Through its catalog.csv if it has one; otherwise every sample file directly in it, by name."""
     if (folder / MANIFEST_NAME).is_file():
         return read_manifest(folder / MANIFEST_NAME)
-    entries, strays, notices = [], [], []
+    entries, strays, notices, tables = [], [], [], []
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
         suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-        if path.is_file() and is_manifest(path):
+        if path.is_dir() or _COMPANIONS.search(path.name):
+            strays.append(path.name + "/" * path.is_dir())
+        elif path.is_file() and is_manifest(path):
             notices.append(f"{path}: this manifest is not used. Scan it in place of the folder to use it.")
-        elif path.is_dir():
-            strays.append(path.name + "/")
+        elif path.is_file() and is_event_table(path):
+            tables.append(read_event_table(path))
+            notices.append(f"{path}: this event table gives p_astro, and the times that files lack.")
         elif suffix in _SAMPLE_SUFFIXES or (path.is_file() and looks_like_samples(path)):
             entries.append(EventEntry(str(path)))
         else:
@@ -41,4 +51,4 @@ def read_folder(folder: Path) -> Catalog:
     if strays:
         more = f" and {len(strays) - _MOST_NAMES_SHOWN} more" if len(strays) > _MOST_NAMES_SHOWN else ""
         notices.append(f"{folder}: passed over {', '.join(strays[:_MOST_NAMES_SHOWN])}{more}: not samples.")
-    return Catalog(entries, tuple(notices))
+    return Catalog(entries, tuple(notices), tables=tuple(tables))

@@ -9,6 +9,7 @@ from lensscan.catalog.gps import gps_from_utc, utc_from_gps
 from lensscan.errors import InputError
 
 _FULL_NAME = re.compile(r"GW(\d{6}_\d{6})(?!\d)", re.IGNORECASE)
+_ANY_NAME = re.compile(r"GW\d{6}(_\d{6})?(?!\d)", re.IGNORECASE)
 
 
 class Nameable(Protocol):
@@ -29,6 +30,12 @@ def name_from_gps(gps: float) -> str:
     if moment == utc_from_gps(gps + 1):  # a leap second
         return f"GW{utc_from_gps(gps - 1):%y%m%d_%H%M}60"
     return f"GW{moment:%y%m%d_%H%M%S}"
+
+
+def name_within(text: str) -> str | None:
+    """The first GWyymmdd or GWyymmdd_hhmmss in a file's or an event's name."""
+    match = _ANY_NAME.search(text)
+    return match[0].upper() if match else None
 
 
 def gps_from_name(text: str) -> float | None:

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lensscan.catalog.columns import plain_spelling
+from lensscan.catalog.raw import StatedPrior
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
 from lensscan.model.cosmology import Cosmology
@@ -21,7 +22,7 @@ from lensscan.model.posterior import REFERENCE_MAX_SPIN
 
 # The first of each is the reference prior, and is assumed when nothing is known.
 PRIOR_NAMES = {
-    "distance_prior": ("euclidean", "source-frame", "comoving-volume", "uniform"),
+    "distance_prior": ("euclidean", "source-frame", "comoving-volume", "uniform", "log-uniform"),
     "mass_prior": ("flat-detector", "flat-source", "flat-chirp-q", "flat-source-chirp-q", "log-uniform"),
     "spin_prior": ("isotropic", "flat-chi-eff", "flat-aligned"),
 }
@@ -41,6 +42,8 @@ def distance_density(name: str, distance: Array, cosmology: Cosmology) -> Array:
         return distance**2
     if name == "uniform":
         return np.ones_like(distance)
+    if name == "log-uniform":
+        return 1 / distance
     redshift = cosmology.redshift(distance)
     volume = cosmology.comoving_volume_slope(redshift) / cosmology.luminosity_distance_slope(redshift)
     return {"comoving-volume": volume, "source-frame": volume / (1 + redshift)}[name]
@@ -63,19 +66,25 @@ def mass_density(name: str, mass_1: Array, mass_2: Array, distance: Array, cosmo
     return densities[name]()
 
 
-def spin_weight(name: str, chi_eff: Array, mass_ratio: Array) -> Array:
+def spin_weight(prior: StatedPrior, chi_eff: Array, mass_ratio: Array) -> Array:
     """p_isotropic(chi_eff | q) / p(chi_eff | q): exact if the data see spins only through chi_eff."""
-    if name == "isotropic":
+    if prior.name == "isotropic":
         return np.ones_like(chi_eff)
-    from lensscan.model.spins import isotropic_chi_eff_density  # needs scipy.special
-
-    reference = isotropic_chi_eff_density(chi_eff, mass_ratio)
-    sampled = {"flat-chi-eff": np.ones_like(chi_eff), "flat-aligned": _trapezoid(chi_eff, mass_ratio)}[name]
+    reference = isotropic_density(chi_eff, mass_ratio)
+    if prior.name == "flat-chi-eff":
+        return reference
+    sampled = (prior.density or aligned_density)(chi_eff, mass_ratio)
     return np.divide(reference, sampled, out=np.zeros_like(reference), where=sampled > 0)
 
 
-def _trapezoid(chi_eff: Array, mass_ratio: Array) -> Array:
+def isotropic_density(chi_eff: Array, mass_ratio: Array, max_spin: float = REFERENCE_MAX_SPIN) -> Array:
+    from lensscan.model.spins import isotropic_chi_eff_density  # needs scipy.special
+
+    return isotropic_chi_eff_density(chi_eff, mass_ratio, max_spin)
+
+
+def aligned_density(chi_eff: Array, mass_ratio: Array, max_spin: float = REFERENCE_MAX_SPIN) -> Array:
     """The density of the sum of two uniform variables, of half-widths a / (1 + q) and a q / (1 + q)."""
-    wide = REFERENCE_MAX_SPIN / (1 + mass_ratio)
+    wide = max_spin / (1 + mass_ratio)
     narrow = wide * mass_ratio
-    return np.clip((REFERENCE_MAX_SPIN - np.abs(chi_eff)) / (2 * narrow), 0, 1) / (2 * wide)
+    return np.clip((max_spin - np.abs(chi_eff)) / (2 * narrow), 0, 1) / (2 * wide)

@@ -1,5 +1,6 @@
 """What a reader hands over: the file's columns under standard names, and what it says about them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from lensscan.model.arrays import Array
@@ -10,10 +11,15 @@ Columns = dict[str, Array]
 
 @dataclass(frozen=True)
 class StatedPrior:
-    """A name from `priors`, and its source: manifest, file, convention or assumed."""
+    """A prior, and its source: manifest, file, convention or assumed.
+
+    The name is one from `priors`, or else describes `density`, which takes the same arguments as the
+    function of that kind in `priors` does after the name.
+    """
 
     name: str
     source: str
+    density: Callable[..., Array] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,9 @@ class RawSamples:
     spin_prior: StatedPrior | None = None
     cosmology: Cosmology = PLANCK15  # the analysis's own, not the lensing model's
     notices: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)  # kind of prior -> why the file's word is not used
+    flat_angles: tuple[str, ...] = ()  # those that were sampled uniformly rather than isotropically
 
 
 @dataclass

@@ -1,47 +1,115 @@
-"""List the events of folders, manifests and single files, without reading any samples."""
+"""List the events of folders, manifests, files, releases and objects, without reading any sample file."""
 
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from lensscan.catalog.entry import Catalog, EventEntry
+from lensscan.catalog.event_table import EventTable, is_event_table, read_event_table
 from lensscan.catalog.folder import read_folder
 from lensscan.catalog.manifest import is_manifest, read_manifest
+from lensscan.catalog.memory import held_entry, is_held
+from lensscan.catalog.published import SAME_TIME, find_release, releases
+from lensscan.catalog.release_cache import read_release
+from lensscan.catalog.windows import ordered_windows
 from lensscan.errors import InputError
+from lensscan.model.runs import Window
 
 logger = logging.getLogger(__name__)
 
 
-def list_events(sources: Sequence[str | Path]) -> Catalog:
-    """The events in the order given. Faults of the sample files themselves are left to `read_event`."""
+def as_sources(catalog: Any) -> list[Any]:
+    """Whatever `scan` was given as its catalog, as the list that `list_events` takes."""
+    is_single = (
+        isinstance(catalog, str | bytes | Mapping) or is_held(catalog) or not isinstance(catalog, Iterable)
+    )
+    return [catalog] if is_single else list(catalog)
+
+
+def list_events(sources: Sequence[Any]) -> Catalog:
+    """The events in the order given. Faults of the samples themselves are left to `read_event`."""
     if not sources:
         raise InputError("No catalog was given. Name a folder, a manifest or sample files.")
     parts, faults = [], []
-    for source in sources:
+    for place, source in enumerate(sources, 1):
         try:
-            parts.append(_list_source(Path(source).expanduser()))
+            parts.append(_list_source(source, place))
         except InputError as error:
             faults.append(str(error))
         except OSError as error:
-            faults.append(f"{error.filename}: cannot be opened ({error.strerror}). Check its permissions.")
+            faults.append(f"{error.filename}: cannot be opened ({error.strerror}). Check the path.")
     if faults:
         raise InputError("\n".join(faults))
     entries, repeats = _without_repeats([entry for part in parts for entry in part.entries])
+    if not entries:
+        raise InputError("No samples were given: an event table only lists times. Name the sample files too.")
     _check_names(entries)
+    if rows := tuple(row for part in parts for table in part.tables for row in table.events):
+        table = EventTable(rows)
+        entries = [entry._replace(table=table) for entry in entries]
     notices = (*(notice for part in parts for notice in part.notices), *repeats)
+    windows = _joint_windows(parts)
     for notice in notices:
         logger.warning("%s", notice)
-    return Catalog(entries, notices)
+    return Catalog(entries, notices, windows)
 
 
-def _list_source(source: Path) -> Catalog:
-    if source.is_dir():
-        return read_folder(source.resolve())
-    if not source.is_file():
-        raise InputError(f"{source}: no such file or folder. Name a folder, a manifest or sample files.")
-    # A link keeps its own name and folder: rows of a manifest are relative to where the user sees it.
-    path = source.parent.resolve() / source.name
-    return read_manifest(path) if is_manifest(path) else Catalog([EventEntry(str(path))])
+def _list_source(source: Any, place: int) -> Catalog:
+    if is_held(source):
+        return Catalog([held_entry(source, place)])
+    if isinstance(source, Mapping):
+        return Catalog([_named_entry(str(name), item) for name, item in source.items()])
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A catalog cannot be of type {type(source).__name__}. Give the path of a folder, a manifest "
+            'or a sample file, a release, "demo", a DataFrame or a bilby Result, or a list or dict of them.'
+        )
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return read_folder(path.resolve())
+    if not path.is_file():
+        if isinstance(source, str) and (release := find_release(source)):
+            return read_release(release)
+        raise InputError(
+            f"{path}: no such file or folder. Name a folder, a manifest, sample files, or a release: "
+            f"{', '.join(release.name for release in releases())}."
+        )
+    path = _absolute(path)
+    if is_manifest(path):
+        return read_manifest(path)
+    return (
+        Catalog([], tables=(read_event_table(path),))
+        if is_event_table(path)
+        else Catalog([EventEntry(str(path))])
+    )
+
+
+def _absolute(path: Path) -> Path:
+    """A link keeps its own name and folder: rows of a manifest are relative to where the user sees it."""
+    return path.parent.resolve() / path.name
+
+
+def _named_entry(name: str, item: Any) -> EventEntry:
+    if is_held(item):
+        return held_entry(item, 0, name)
+    if isinstance(item, str | os.PathLike):
+        return EventEntry(str(_absolute(Path(item).expanduser())), name)
+    raise InputError(
+        f"{name} is of type {type(item).__name__}. Give a DataFrame, a bilby Result or a file's path."
+    )
+
+
+def _joint_windows(parts: list[Catalog]) -> tuple[Window, ...]:
+    if not any(part.windows for part in parts):
+        return ()
+    if bare := next((part for part in parts if part.entries and not part.windows), None):
+        raise InputError(
+            f"{bare.entries[0].file}: has no observing window, while other events of this scan have. "
+            "Give window_start, window_end and network for all events, or for none."
+        )
+    return ordered_windows(window[1:] for part in parts for window in part.windows)
 
 
 def _without_repeats(entries: list[EventEntry]) -> tuple[list[EventEntry], list[str]]:
@@ -66,10 +134,12 @@ def _without_repeats(entries: list[EventEntry]) -> tuple[list[EventEntry], list[
 
 
 def _check_names(entries: list[EventEntry]) -> None:
+    """Two releases may both list an event. Where their times do not say otherwise, `duplicates` decides."""
     owners: dict[str, EventEntry] = {}
     for entry in entries:
-        if entry.name is not None and owners.setdefault(entry.name, entry) is not entry:
+        owner = entry if entry.name is None else owners.setdefault(entry.name, entry)
+        if owner.gps is not None and entry.gps is not None and abs(owner.gps - entry.gps) > SAME_TIME:
             raise InputError(
-                f"The name {entry.name!r} is given to both {owners[entry.name].file} and {entry.file}. "
+                f"The name {entry.name!r} is given to both {owner.file} and {entry.file}. "
                 "Give each event its own name in the manifest."
             )

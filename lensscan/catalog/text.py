@@ -5,101 +5,184 @@ import csv
 import gzip
 import io
 import itertools
+import re
+import shlex
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO, cast
 
+from lensscan.catalog.limits import LONGEST_LINE, check_size
 from lensscan.errors import InputError
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_LONGEST_HEADER = 1 << 16  # characters; stops at once on a large file without line breaks
-_MOST_LEADING_LINES = 10_000
+_MOST_COMMENT_LINES = 10_000
+_MOST_TITLE_LINES = 30
+BLANKS = " "  # as a delimiter: any run of them
+_DELIMITERS = (",", ";", "\t", "|", BLANKS)
+_ONLY_NUMBERS = re.compile(r"[-+\d.,;eE\s]{20,}")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad\x1a"))
 
 # Everything that the standard library raises on a file that is not, or no longer, text.
 TEXT_ERRORS = (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile, csv.Error)
 
+# How well a line's cells serve as the names of a kind of table, given the next line's and the delimiter.
+# Zero means not at all.
+HeaderScore = Callable[[list[str], list[str], str], int]
+
 
 @dataclass(frozen=True)
 class TextTable:
-    header: list[str]
+    header: list[str]  # empty if no line serves
     rows: Iterator[tuple[int, list[str]]]  # line number and cells, which `#` lines are among
+    titles: int = 0  # lines above the header that are neither empty nor comments
+
+
+@contextmanager
+def open_unzipped(path: Path) -> Iterator[IO[bytes]]:
+    with path.open("rb") as plain:
+        is_gzip = plain.peek(2).startswith(_GZIP_MAGIC)
+        yield cast(IO[bytes], gzip.GzipFile(fileobj=plain)) if is_gzip else plain
 
 
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """Decode as UTF-8, or as UTF-16 after its byte-order mark, unzipping if the content is gzip."""
-    with path.open("rb") as plain:
-        stream = gzip.GzipFile(fileobj=plain) if plain.peek(2).startswith(_GZIP_MAGIC) else plain
-        is_utf16 = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        with io.TextIOWrapper(stream, encoding="utf-16" if is_utf16 else "utf-8-sig", newline="") as text:
+    """UTF-8, UTF-16 or UTF-32. Bytes that are not UTF-8 are kept as surrogates, for `clean_cell`."""
+    with open_unzipped(path) as stream:
+        encoding = _find_encoding(stream.read(64))
+        stream.seek(0)
+        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        with io.TextIOWrapper(stream, encoding=encoding, errors=errors, newline="") as text:
             yield text
 
 
 @contextmanager
-def open_table(path: Path) -> Iterator[TextTable]:
+def open_table(path: Path, score: HeaderScore) -> Iterator[TextTable]:
     """The header and the rows. Every row that is not a comment is as wide as the header."""
     with open_text(path) as text:
-        header_line, line_number, first_rows = _find_header(text)
-        delimiter = _find_delimiter(header_line.strip())
-        header = [name.strip() for name in next(_split([header_line], delimiter), [])]
-        while header and not header[-1]:
-            header.pop()
-        cells = _split(itertools.chain(first_rows, text), delimiter)
-        yield TextTable(header, _full_rows(cells, len(header), line_number + 1))
+        yield _find_table(_lines(text), score)
 
 
-def peek_header(path: Path) -> list[str]:
-    """The column names, or none if the file is not text."""
+def peek_header(path: Path, score: HeaderScore) -> list[str]:
+    """The column names, or none if the file is not such a table."""
     try:
-        with open_table(path) as table:
+        with open_table(path, score) as table:
             return table.header
-    except TEXT_ERRORS:
+    except (*TEXT_ERRORS, InputError):
         return []
 
 
-def _find_header(text: TextIO) -> tuple[str, int, list[str]]:
-    """The first line that is no comment; or, if that holds numbers, the comment before it (numpy.savetxt)."""
-    comment = ""
-    for number in range(1, _MOST_LEADING_LINES):
-        line = text.readline(_LONGEST_HEADER)
-        stripped = line.strip()
-        if stripped.startswith("#"):
-            comment = stripped.lstrip("# \t")
-        elif not line or _starts_with_number(stripped):
-            return comment, number - 1, [line]
-        elif stripped.strip(",;"):
-            return line, number, []
-    return "", 0, []
+def is_legacy(cell: str) -> bool:
+    """Whether a cell held bytes that are not UTF-8."""
+    return any("\udc80" <= letter <= "\udcff" for letter in cell)
 
 
-def _find_delimiter(header_line: str) -> str | None:
-    """None stands for runs of blanks. A lone column is read as CSV, so that its cells may hold spaces."""
-    return next((mark for mark in ",;\t" if mark in header_line), None if " " in header_line else ",")
+def clean_cell(cell: str) -> str:
+    """Without surrounding blanks and invisible marks. What is not UTF-8 is read as Windows-1252."""
+    if is_legacy(cell):
+        cell = cell.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    return cell.translate(_INVISIBLE).strip()
 
 
-def _starts_with_number(line: str) -> bool:
-    return line.lstrip("+-.")[:1].isdigit()
+def _find_encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for zeros, letters, encoding in (
+        (head[1::2], head[::2], "utf-16-le"),
+        (head[::2], head[1::2], "utf-16-be"),
+    ):
+        if zeros.count(0) > 0.8 * len(zeros) and 0 not in letters:  # Latin text without a byte-order mark
+            return encoding
+    return "utf-8-sig"
 
 
-def _split(lines: Iterator[str] | list[str], delimiter: str | None) -> Iterator[list[str]]:
-    if delimiter is None:
-        return (line.split() for line in lines)
+def _lines(text: TextIO) -> Iterator[str]:
+    size = 0
+    while line := text.readline(LONGEST_LINE):
+        if len(line) == LONGEST_LINE:
+            raise InputError(f"has a line of over {LONGEST_LINE:,} characters. Give one row on each line.")
+        size += len(line)
+        check_size(size)
+        yield line
+
+
+def _find_table(lines: Iterator[str], score: HeaderScore) -> TextTable:
+    """The header is the first line that serves. A comment can only if data follow it (numpy.savetxt)."""
+    candidate, candidate_number, titles = "", 0, 0
+    for number, line in enumerate(itertools.chain(lines, [""]), 1):
+        if "\0" in line or titles > _MOST_TITLE_LINES or number > _MOST_COMMENT_LINES:
+            break
+        if line and not clean_cell(line).strip(',;|\t "'):
+            continue
+        was_comment, is_comment = (clean_cell(each).startswith("#") for each in (candidate, line))
+        if is_comment and candidate and not was_comment and _best_header(candidate, "", score):
+            line_below = ""
+        elif is_comment:
+            candidate, candidate_number = line, number
+            continue
+        else:
+            line_below = line
+        found = _best_header(candidate, line_below, score)
+        # A comment that names the columns may also stand above the real header.
+        if found and not (was_comment and _best_header(line, "", score)):
+            delimiter, header = found
+            cells = _split(itertools.chain([line], lines), delimiter)
+            return TextTable(header, _full_rows(cells, len(header), number), titles)
+        if _ONLY_NUMBERS.fullmatch(line):  # the data have begun
+            break
+        titles += bool(candidate_number) and not was_comment
+        candidate, candidate_number = line, number
+    return TextTable([], iter(()))
+
+
+def _best_header(line: str, line_below: str, score: HeaderScore) -> tuple[str, list[str]] | None:
+    """The delimiter that gives the best names, and those names."""
+    line = line.replace("\ufeff", "").lstrip(" ")
+    if line.startswith("#") and line[1:2] not in (",", ";"):  # "#" alone can head a column of row numbers
+        line = line.lstrip("# \t")
+    best, best_score = None, 0
+    for delimiter in _DELIMITERS:
+        if delimiter not in (",", BLANKS) and delimiter not in line:
+            continue
+        try:
+            names = [clean_cell(name) for name in next(_split([line], delimiter), [])]
+            below = next(_split([line_below], delimiter), []) if line_below.count('"') % 2 == 0 else names
+        except csv.Error:
+            continue
+        while names and not names[-1]:
+            names.pop()
+        if (found := score(names, below, delimiter)) > best_score:
+            best, best_score = (delimiter, names), found
+    return best
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == BLANKS:
+        return (_split_quoted(line) if '"' in line else line.split() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def _split_quoted(line: str) -> list[str]:
+    words = shlex.shlex(line, posix=True)
+    words.whitespace_split, words.quotes, words.escape, words.commenters = True, '"', "", ""
+    try:
+        return list(words)
+    except ValueError:  # an open quotation
+        return line.split()
 
 
 def _full_rows(rows: Iterator[list[str]], width: int, first_line: int) -> Iterator[tuple[int, list[str]]]:
     for number, cells in enumerate(rows, first_line):
-        if not any(cells):
+        if not cells or (len(cells[0].strip()) < 2 and not clean_cell("".join(cells))):
             continue
-        if len(cells) != width and not cells[0].startswith("#"):
-            if not "".join(cells).strip():
-                continue
-            if len(cells) < width or "".join(cells[width:]).strip():
-                raise InputError(
-                    f"line {number} has {len(cells)} values under {width} column names. "
-                    "Give every line one value for each column; if the file was cut short, copy it again."
-                )
+        is_misfit = len(cells) < width or (len(cells) > width and clean_cell("".join(cells[width:])))
+        if is_misfit and not cells[0].startswith("#"):
+            raise InputError(
+                f"line {number} has {len(cells)} values under {width} column names. "
+                "Give every line one value for each column; if the file was cut short, copy it again."
+            )
         yield number, cells

@@ -137,4 +137,5 @@ def test_time_comes_from_the_manifest_then_the_samples_then_the_name(samples, re
     assert overridden.gps == 1.3e9
     assert "overrides the samples' time" in overridden.notices[-1]
     assert read_table(samples, name=name).info.gps == pytest.approx(1126259462.41, abs=0.01)
-    assert read_table(samples | {"geocent_time": None}, name=name).info.gps == 1167559936.5
+    assert read_table(samples | {"geocent_time": None}, name=name).info.gps == 1167559936.6  # published
+    assert read_table(samples | {"geocent_time": None}, name="GW170104_101208").info.gps == 1167559946.5

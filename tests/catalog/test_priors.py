@@ -17,6 +17,8 @@ def draw_distances(name, rng):
         return np.cbrt(rng.uniform(near**3, far**3, DRAWS))
     if name == "uniform":
         return rng.uniform(near, far, DRAWS)
+    if name == "log-uniform":
+        return np.exp(rng.uniform(np.log(near), np.log(far), DRAWS))
     volumes = Planck15.comoving_volume(REDSHIFTS).value
     redshift = np.interp(rng.uniform(volumes[0], volumes[-1], 3 * DRAWS), volumes, REDSHIFTS)
     if name == "source-frame":  # distant clocks run slow, so fewer mergers are seen

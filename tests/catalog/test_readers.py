@@ -69,7 +69,7 @@ def test_truncated_tables_are_refused(kind, samples, tmp_path):
         (bytes(range(256)), "known format"),
         (b"m1,m2,ra\n", "no samples"),
         (b"m1,m2,ra\n0,30,20,1\n", "line 2 has 4 values under 3"),
-        (b"# run\nm1;m2;ra\n\n30,5;20;1\n", "line 4 has '30,5' under m1"),
+        (b"# run\nm1;m2;ra\n\n30 kg;20;1\n", "line 4 has '30 kg' under m1"),
     ],
 )
 def test_other_content_is_refused(content, cause, tmp_path):
@@ -88,7 +88,9 @@ def test_misshapen_arrays_are_refused(mass_1, cause, samples, tmp_path):
         read_event(EventEntry(str(tmp_path / "bad")))
 
 
-@pytest.mark.parametrize(("field", "cause"), [("label", "has no label"), ("skymap", "names a sky map")])
+@pytest.mark.parametrize(
+    ("field", "cause"), [("label", "has no label"), ("skymap", "its sky map something: cannot be opened")]
+)
 def test_a_manifest_cell_is_never_ignored(field, cause, samples, read_table):
     with pytest.raises(InputError, match=cause):
         read_table(samples, **{field: "something"})

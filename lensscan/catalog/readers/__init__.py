@@ -10,8 +10,22 @@ from typing import Protocol
 
 from lensscan.catalog.columns import check_columns
 from lensscan.catalog.raw import RawSamples
-from lensscan.catalog.readers import feather, hdf5_table, npz, parquet, pycbc, text_table
+from lensscan.catalog.readers import (
+    bilby_result,
+    feather,
+    gwtc1,
+    hdf5_table,
+    lalinference,
+    npy,
+    npz,
+    parquet,
+    pesummary,
+    pycbc,
+    text_table,
+)
+from lensscan.catalog.readers.conventions import apply_release
 from lensscan.catalog.readers.sample_file import DAMAGE_ERRORS, SampleFile
+from lensscan.catalog.text import open_unzipped
 from lensscan.errors import InputError
 
 
@@ -21,7 +35,19 @@ class Reader(Protocol):
 
 
 # The first to recognise a file reads it, so a producer's layout goes before the plain table that holds it.
-READERS: tuple[Reader, ...] = (pycbc, hdf5_table, feather, parquet, npz, text_table)
+READERS: tuple[Reader, ...] = (
+    feather,
+    parquet,
+    npz,
+    npy,
+    pycbc,
+    gwtc1,
+    lalinference,
+    bilby_result,
+    pesummary,
+    hdf5_table,
+    text_table,
+)
 
 
 def read_samples(path: Path, label: str | None = None) -> RawSamples:
@@ -37,7 +63,7 @@ def read_samples(path: Path, label: str | None = None) -> RawSamples:
         raise InputError(f"is damaged or cut short ({error}). Write or download it again.") from error
     if label is not None and raw.label is None:
         raise InputError(f"has no label {label!r}: a {raw.format} file has none. Leave label empty.")
-    return dataclasses.replace(raw, columns=check_columns(raw.columns))
+    return apply_release(dataclasses.replace(raw, columns=check_columns(raw.columns)), path)
 
 
 def looks_like_samples(path: Path) -> bool:
@@ -46,7 +72,7 @@ def looks_like_samples(path: Path) -> bool:
         with SampleFile(path) as file:
             return any(reader.recognises(file) for reader in READERS)
     except DAMAGE_ERRORS:
-        return True
+        return not path.name.lower().endswith((".fits.gz", ".tar.gz", ".tgz"))
 
 
 def _why_unknown(file: SampleFile) -> str:
@@ -56,8 +82,18 @@ def _why_unknown(file: SampleFile) -> str:
         return "is a pickle, which could run code and is never opened. Save the samples as CSV or Feather."
     if file.head.startswith(b"version https://git-lfs"):
         return "is a Git LFS pointer, not the data. Run `git lfs pull` in its repository."
+    with open_unzipped(file.path) as stream:
+        head = stream.read(512)
+    if head.startswith(b"SIMPLE  ="):
+        return "is a FITS sky map, not samples. Name it in a manifest's skymap column, beside the samples."
+    if head.startswith(b"PK\x03\x04") or head[257:262] == b"ustar":
+        return "is an archive or a spreadsheet. Unpack it, or save it as CSV."
+    if head.startswith(b"\x89HDF") and not file.is_hdf5:
+        return "is gzipped HDF5. Unzip it."
+    if head.lstrip().lower().startswith((b"<!doctype", b"<html")):
+        return "is a web page, not the data. Download it again."
     return (
-        "holds no posterior samples in a known format. Give a PyCBC posterior file, or a table (UTF-8 text, "
-        "CSV, Feather, Parquet, npz, flat HDF5) with columns named like mass_1, mass_2, "
-        "luminosity_distance, ra and dec."
+        "holds no posterior samples in a known format. Give a PESummary, bilby, LALInference or PyCBC file, "
+        "or a table (text, CSV, Feather, Parquet, npz, flat HDF5) with columns named like mass_1, mass_2, "
+        "luminosity_distance, ra and dec. A manifest needs a column named file."
     )

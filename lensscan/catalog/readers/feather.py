@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lensscan.catalog.columns import select_columns
+from lensscan.catalog.columns import needed_columns
+from lensscan.catalog.limits import check_sample_count
 from lensscan.catalog.raw import Columns, RawSamples
+from lensscan.catalog.readers.dialects import table_samples
 from lensscan.catalog.readers.sample_file import SampleFile
 from lensscan.model.arrays import Array
 
@@ -22,11 +24,15 @@ def read(file: SampleFile, label: str | None) -> RawSamples:
 
     with pyarrow.OSFile(str(file.path)) as source:
         names = pyarrow.ipc.open_file(source).schema.names
-        selected = select_columns(names)
+        selected = needed_columns(names)
         fields = sorted(names.index(name) for name in selected.values())
         options = pyarrow.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
-        table = pyarrow.ipc.open_file(source, options=options).read_all()
-    return RawSamples("feather", arrow_columns(table, selected))
+        reader, batches, count = pyarrow.ipc.open_file(source, options=options), [], 0
+        for index in range(reader.num_record_batches):
+            batches.append(reader.get_batch(index))
+            check_sample_count(count := count + batches[-1].num_rows)
+    table = pyarrow.Table.from_batches(batches, reader.schema)
+    return table_samples("feather", names, arrow_columns(table, selected), file.path)
 
 
 def arrow_columns(table: "pyarrow.Table", selected: dict[str, str]) -> Columns:

@@ -1,7 +1,9 @@
 """Parquet tables."""
 
-from lensscan.catalog.columns import select_columns
+from lensscan.catalog.columns import needed_columns
+from lensscan.catalog.limits import check_sample_count
 from lensscan.catalog.raw import RawSamples
+from lensscan.catalog.readers.dialects import table_samples
 from lensscan.catalog.readers.feather import arrow_columns
 from lensscan.catalog.readers.sample_file import SampleFile
 
@@ -15,6 +17,8 @@ def read(file: SampleFile, label: str | None) -> RawSamples:
 
     # An open stream, since pyarrow would take some paths for addresses.
     with file.path.open("rb") as stream, ParquetFile(stream) as source:
-        selected = select_columns(source.schema_arrow.names)
+        check_sample_count(source.metadata.num_rows)
+        names = source.schema_arrow.names
+        selected = needed_columns(names)
         table = source.read(columns=list(selected.values()), use_threads=False)
-    return RawSamples("parquet", arrow_columns(table, selected))
+    return table_samples("parquet", names, arrow_columns(table, selected), file.path)

@@ -1,43 +1,86 @@
 """Text tables under one line of column names, gzipped or not."""
 
 import array
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
-from lensscan.catalog.columns import select_columns, standard_name
+from lensscan.catalog.columns import needed_columns, standard_name
+from lensscan.catalog.limits import check_sample_count
 from lensscan.catalog.raw import RawSamples
+from lensscan.catalog.readers.dialects import table_samples
 from lensscan.catalog.readers.sample_file import SampleFile
-from lensscan.catalog.text import open_table, peek_header
+from lensscan.catalog.spellings import MISSING, readings
+from lensscan.catalog.text import BLANKS, clean_cell, open_table, peek_header
 from lensscan.errors import InputError
 
 _FEWEST_KNOWN_COLUMNS = 3  # a README may well open with "time" and "distance"
 
 
 def recognises(file: SampleFile) -> bool:
-    return len({standard_name(name) for name in peek_header(file.path)} - {None}) >= _FEWEST_KNOWN_COLUMNS
+    return bool(peek_header(file.path, _header_score))
 
 
 def read(file: SampleFile, label: str | None) -> RawSamples:
-    numbers = array.array("d")
-    with open_table(file.path) as table:
-        selected = select_columns(table.header)
-        positions = [table.header.index(name) for name in selected.values()]
-        for line, cells in table.rows:
-            if cells[0].startswith("#"):
-                continue
-            try:
-                numbers.extend([float(cells[position]) for position in positions])
-            except ValueError:
-                numbers.extend([_number(cells[at], table.header[at], line) for at in positions])
-    values = np.frombuffer(numbers).reshape(-1, len(positions)).T.copy()
-    return RawSamples("text", dict(zip(selected, values, strict=True)))
-
-
-def _number(cell: str, column: str, line: int) -> float:
-    """An empty cell is NaN, which matters only if its column is used."""
+    header = peek_header(file.path, _header_score)
+    selected = needed_columns(header)
+    names = list(selected.values())
     try:
-        return float(cell.strip() or "nan")
+        numbers = _numbers(file.path, names, float)
+    except InputError:
+        raise
     except ValueError:
-        raise InputError(
-            f"line {line} has {cell[:40]!r} under {column}. Write plain numbers, with a decimal point."
-        ) from None
+        mark = _decimal_mark(file.path, names)
+        numbers = _numbers(file.path, names, lambda cell: readings(clean_cell(cell)).get(mark, np.nan))
+    values = np.frombuffer(numbers).reshape(-1, len(names)).T.copy()
+    return table_samples("text", header, dict(zip(selected, values, strict=True)), file.path)
+
+
+def _header_score(names: list[str], below: list[str], delimiter: str) -> int:
+    """A sentence may list parameters too, but no numbers follow it."""
+    known = len({standard_name(name) for name in names} - {None})
+    if known < _FEWEST_KNOWN_COLUMNS:
+        return 0
+    numbers = sum(bool(readings(cell)) for cell in below)
+    is_table = numbers >= known or (delimiter != BLANKS and not below) or known == len(names)
+    return known if is_table or 2 * numbers > len(below) else 0
+
+
+def _cells(path: Path, names: list[str]) -> Iterator[tuple[int, list[str]]]:
+    with open_table(path, _header_score) as table:
+        positions = [table.header.index(name) for name in names]
+        for count, (line, cells) in enumerate(table.rows):
+            check_sample_count(count)
+            wanted = [cells[at] for at in positions] if not cells[0].startswith("#") else names
+            if wanted != names:  # files that were joined repeat their header
+                yield line, wanted
+
+
+def _numbers(path: Path, names: list[str], parse: Callable[[str], float]) -> "array.array[float]":
+    numbers = array.array("d")
+    for _, cells in _cells(path, names):
+        numbers.extend(map(parse, cells))
+    return numbers
+
+
+def _decimal_mark(path: Path, names: list[str]) -> str:
+    """The one mark that suits every cell. An empty cell is NaN, which matters only if its column is used."""
+    marks, doubtful = {".", ","}, ""
+    for line, cells in _cells(path, names):
+        for name, cell in zip(names, map(clean_cell, cells), strict=True):
+            if cell.lower() in MISSING:
+                continue
+            values, where = readings(cell), f"line {line} has {cell[:40]!r} under {name}"
+            if not values:
+                raise InputError(f"{where}. Write plain, finite numbers.")
+            if not marks & values.keys():
+                raise InputError(
+                    f"{where}, but earlier cells have another decimal mark. Use points throughout."
+                )
+            marks &= values.keys()
+            if len(set(values.values())) > 1:
+                doubtful = doubtful or where
+    if len(marks) > 1 and doubtful:
+        raise InputError(f"{doubtful}, which could mark decimals or thousands. Use decimal points only.")
+    return max(marks)

@@ -1,0 +1,39 @@
+"""Look things up alike in HDF5 groups and in JSON objects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lensscan.errors import InputError
+
+_LONGEST_TEXT = 1 << 26  # bytes
+
+
+def member(node: Any, *path: str) -> Any:
+    """None where any step of the path is missing."""
+    for name in path:
+        if not isinstance(node, Mapping):
+            return None
+        if not isinstance(node, dict) and hasattr(node.get(name, getlink=True), "filename"):  # type: ignore[call-overload]
+            raise InputError(f"links to another file for {name}. Give the file that holds the samples.")
+        node = node.get(name)
+    return node
+
+
+def children(node: Any) -> list[str]:
+    return list(node) if isinstance(node, Mapping) else []
+
+
+def texts(node: Any) -> list[str]:
+    """A string or a list of them, which HDF5 holds as bytes in a dataset."""
+    if node is None or isinstance(node, Mapping):
+        return []
+    if hasattr(node, "nbytes"):
+        node = node[()] if node.nbytes <= _LONGEST_TEXT else []
+    items = np.ravel(np.asarray(node, dtype=object))
+    return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+
+
+def text(node: Any) -> str:
+    return "".join(texts(node)[:1])
