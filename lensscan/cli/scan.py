@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import argparse
 import logging
+import shlex
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lensscan.cli import options
+from lensscan.cli.cluster_options import add_cluster_options, cluster_choice
 from lensscan.cli.output import print_table
-from lensscan.scan.cluster import DEFAULT_DASHBOARD
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,20 +38,19 @@ def add_parser(subparsers: Any) -> None:
     summary = "compute every pair of a catalog, and print the ten best"
     parser = subparsers.add_parser("scan", help=summary, description=f"{summary.capitalize()}.")
     parser.add_argument(
-        "catalog", nargs="+", metavar="CATALOG", help="a folder of sample files, files, a manifest, or demo"
+        "catalog",
+        nargs="+",
+        metavar="CATALOG",
+        help="a folder of sample files, files, a manifest, a release's name, or demo",
     )
     parser.add_argument(
-        "-o", "--output", metavar="STORE", help="the Zarr store to write (default: named after the catalog)"
+        "-o",
+        "--output",
+        metavar="STORE",
+        help="the folder or s3:// URL to write, finish or grow (default: named after the catalog)",
     )
     options.add_model(parser)
     options.add_network(parser, default_help="that of each event's observing run")
-    options.add_workers(parser)
-    parser.add_argument(
-        "--dashboard",
-        default=DEFAULT_DASHBOARD,
-        metavar="ADDRESS",
-        help="PORT or HOST:PORT of the Dask dashboard, or off (default: %(default)s)",
-    )
     parser.add_argument("--skip-bad", action="store_true", help="go on without bad files, and record them")
     parser.add_argument("--overwrite", action="store_true", help="replace the scan that the store holds")
     parser.add_argument(
@@ -54,6 +59,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="N",
         help="events along the side of one task's tile of pairs; changes no value (default: 1024)",
     )
+    add_cluster_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -69,11 +75,12 @@ def run(arguments: argparse.Namespace) -> None:
         tile_size=arguments.tile_size,
         skip_bad=arguments.skip_bad,
         overwrite=arguments.overwrite,
+        command=shlex.join(["lensscan", *sys.argv[1:]]),
     )
-    dashboard = None if arguments.dashboard == "off" else arguments.dashboard
-    store, demo_folder = scan_sources(
-        arguments.catalog, arguments.output, settings, workers=arguments.workers, dashboard=dashboard
-    )
+    with _termination_as_interrupt():
+        store, demo_folder = scan_sources(
+            arguments.catalog, arguments.output, settings, cluster_choice(arguments)
+        )
     best = rank(store.location, top=BEST_PAIRS)[SHOWN_COLUMNS]
     if demo_folder is not None:
         best = with_truth(best, demo_folder / "truth.csv")
@@ -89,3 +96,16 @@ def with_truth(pairs: DataFrame, truth_file: Path) -> DataFrame:
     sources = pd.read_csv(truth_file, index_col="name")["source"]
     lensed = pairs["event_1"].map(sources) == pairs["event_2"].map(sources)
     return pairs.assign(truly_lensed=lensed.map({True: "yes", False: "no"}))
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """So that `kill`, or the end of a batch job, also frees the store and cancels the workers' jobs."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

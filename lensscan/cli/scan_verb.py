@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import errno
+import logging
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from lensscan.catalog.sources import list_events
-from lensscan.errors import InputError
+from lensscan.catalog.sources import as_sources, list_events
 from lensscan.model.definition import Model, load_model
 from lensscan.scan.cluster import DEFAULT_DASHBOARD, dask_client
+from lensscan.scan.dashboard import open_page
 from lensscan.scan.dataset import open_scan
 from lensscan.scan.destination import earlier_scan
+from lensscan.scan.lock import write_lock
 from lensscan.scan.pipeline import run_scan
 from lensscan.scan.progress import Display
 from lensscan.scan.settings import ScanSettings
-from lensscan.scan.store import ScanStore, locate
+from lensscan.scan.storage import locate
+from lensscan.scan.store import ScanStore
 from lensscan.simulate.demo import demo_catalog
 
 if TYPE_CHECKING:
     from distributed import Client
     from xarray import Dataset
+
+logger = logging.getLogger(__name__)
 
 DEMO = "demo"  # as a string; Path("demo") and "./demo" mean a folder of that name
 
@@ -33,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 def scan(
-    catalog: str | Path | Iterable[str | Path],
+    catalog: Any,
     *,
     output: str | Path | None = None,
     model: str | Path | Model = "default",
@@ -48,62 +55,73 @@ def scan(
 ) -> Dataset:
     """Compute every pair of a catalog into the Zarr store `output`, and return it as `open_scan` does.
 
-    `catalog` is a folder, a manifest, a sample file, "demo", or a list of these. The work runs on `client`,
-    else on the caller's current Dask client, else on a local cluster of `workers` processes.
-    A store that holds the same scan is finished; one that holds another needs `overwrite`.
+    `catalog` is a folder, a manifest, a sample file, a release's name, "demo", a DataFrame or a bilby
+    result, a dict of those by name, or a list. The work runs on `client`, else on the caller's current Dask
+    client, else on a local cluster of `workers` processes. A store that holds some or all of the catalog is
+    finished or grown; one that holds another scan needs `overwrite`.
     """
-    sources = [catalog] if isinstance(catalog, str | Path) else catalog
-    if not isinstance(sources, Iterable):
-        sources = [sources]
     settings = ScanSettings(
         model=load_model(model), network=network, tile_size=tile_size, skip_bad=skip_bad, overwrite=overwrite
     )
-    outcome = scan_sources(
-        list(sources),
-        output,
-        settings,
-        workers=workers,
-        dashboard=dashboard,
-        client=client,
-        progress=progress,
-    )
+    cluster = {"workers": workers, "dashboard": dashboard, "client": client}
+    outcome = scan_sources(as_sources(catalog), output, settings, cluster, progress=progress)
     return open_scan(outcome.store.location)
 
 
 def scan_sources(
-    sources: Sequence[str | Path],
+    sources: Sequence[Any],
     output: str | Path | None,
     settings: ScanSettings,
+    cluster: Mapping[str, Any],
     *,
-    workers: int | None,
-    dashboard: str | None,
-    client: Client | None = None,
     progress: bool = True,
 ) -> Outcome:
-    if not all(isinstance(source, str | Path) for source in sources):
-        raise InputError('A catalog is the path of a folder, a manifest or a sample file, or "demo".')
+    """`cluster` holds the keywords for `dask_client`."""
     # Whatever can be refused without a cluster is refused before one starts.
-    catalog = None if DEMO in sources else list_events(sources)
+    catalog = None if any(map(_is_demo, sources)) else list_events(sources)
     location = locate(default_store(sources, settings) if output is None else output)
     earlier_scan(location, settings)
 
     display, demo_folder = Display(visible=progress), None
-    with dask_client(workers=workers, dashboard=dashboard, client=client) as client:
-        if dashboard is not None:
-            display.say(f"Dashboard: {client.dashboard_link}")
+    with write_lock(location) as lock, _advice_to_resume(settings), dask_client(**cluster) as client:
+        if cluster["dashboard"] is not None:
+            display.say(f"Dashboard: {open_page(client)}")
         if catalog is None:
             demo_folder = demo_catalog(client)
-            catalog = list_events([demo_folder if source == DEMO else source for source in sources])
-        store = run_scan(client, catalog, location, settings, display)
+            catalog = list_events([demo_folder if _is_demo(source) else source for source in sources])
+        store = run_scan(client, catalog, lock, settings, display).store
     runs = ", ".join(f"{window['run']} ({window['network']})" for window in store.attributes["windows"])
     display.say(f"Model: {settings.model.name}. Observing runs (networks): {runs}.")
     display.say(f"Store: {store.location}")
     return Outcome(store, demo_folder)
 
 
-def default_store(sources: Sequence[str | Path], settings: ScanSettings) -> str:
+def _is_demo(source: Any) -> bool:
+    return isinstance(source, str) and source == DEMO
+
+
+@contextmanager
+def _advice_to_resume(settings: ScanSettings) -> Iterator[None]:
+    advice = "Finished work is kept. To resume, run the same command again"
+    if settings.overwrite:
+        advice += "; once it has begun to compare pairs, leave out --overwrite"
+    try:
+        yield
+    except KeyboardInterrupt:
+        logger.warning("%s.", advice)
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            logger.warning("There is no room left for the store. Make some. %s.", advice)
+        else:
+            logger.warning("%s.", advice)
+        raise
+
+
+def default_store(sources: Sequence[Any], settings: ScanSettings) -> str:
     """A name in the working folder that differs between catalogs, models and networks."""
-    path = Path(os.path.commonpath([Path(source).expanduser().resolve() for source in sources]))
+    paths = [Path(source).expanduser().resolve() for source in sources if isinstance(source, str | Path)]
+    path = Path(os.path.commonpath(paths) if paths else "scan")
     if path.name == "catalog.csv":
         path = path.parent
     parts = [(path.stem if path.is_file() else path.name) or "scan"]

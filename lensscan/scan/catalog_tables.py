@@ -1,6 +1,9 @@
-"""What a scan needs that depends on the catalog's observing runs: selection, delays and prior odds."""
+"""What a scan needs that depends on the catalog's observing runs: selection, delays and prior odds.
 
-from collections.abc import Sequence
+Tables that a store holds already are taken from it, so that its old and new pairs rest on the same ones.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
@@ -8,31 +11,58 @@ from distributed import Client
 
 from lensscan.model.arrays import Array
 from lensscan.model.catalog_factors import catalog_factors
+from lensscan.model.definition import Model
+from lensscan.model.delays import DelayDistribution
+from lensscan.model.networks import get_network
 from lensscan.model.population import Population
 from lensscan.model.runs import Window, observing_windows
-from lensscan.scan.delay_cache import delay_distribution
+from lensscan.model.selection_grid import SelectionGrid
+from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.selection_cache import selection_grids, selection_values
 
 # Not the events' own networks: a pair's stored p_lens would then change when events are added.
 DEFAULT_DELAY_NETWORK = "O4"
+
+Groups = Mapping[str, Mapping[str, Array]]  # arrays by their group in the store
 
 
 class CatalogTables(NamedTuple):
     windows: tuple[Window, ...]
     delay_network: str
     scalars: dict[str, float]
-    groups: dict[str, dict[str, Array]]  # arrays by their group in the store
+    groups: Groups
     notices: tuple[str, ...]
 
 
+def scan_population(client: Client, model: Model, delay_network: str, stored: Groups) -> Population:
+    population = pair_population(model, _grids(client, [delay_network], stored)[delay_network])
+    if "delays" in stored:
+        population.delays = DelayDistribution.from_arrays(stored["delays"])
+    return population
+
+
+def stated_windows(windows: Sequence[Window], network: str | None) -> tuple[Window, ...]:
+    """A manifest's windows. `network` replaces their own."""
+    if network is None:
+        return tuple(windows)
+    return tuple(window._replace(network=get_network(network).name) for window in windows)
+
+
 def catalog_tables(
-    client: Client, population: Population, gps: Sequence[float], network: str | None
+    client: Client,
+    population: Population,
+    gps: Sequence[float],
+    network: str | None,
+    windows: tuple[Window, ...],
+    stored: Groups,
 ) -> CatalogTables:
-    windows, notices = observing_windows(gps, network=network)
+    """`population` comes from `scan_population`. Without `windows`, the known runs serve."""
+    windows, notices = (windows, ()) if windows else observing_windows(gps, network=network)
     observing = list(dict.fromkeys(window.network for window in windows))
     delay_network = network or DEFAULT_DELAY_NETWORK
-    grids = selection_grids([*observing, delay_network], client)
-    delays = delay_distribution(population, grids[delay_network])
+    grids = _grids(client, [*observing, delay_network], stored)
+    delays = population.delays
+    assert delays is not None
     values = selection_values(population, {name: grids[name] for name in observing})
     factors = catalog_factors(
         population, windows, delays, values.alpha, values.beta, values.beta_single, len(gps)
@@ -40,3 +70,12 @@ def catalog_tables(
     groups = {f"selection/{name}": grid.to_arrays() for name, grid in grids.items()}
     groups["delays"] = delays.to_arrays()
     return CatalogTables(windows, delay_network, asdict(factors), groups, notices)
+
+
+def _grids(client: Client, networks: Sequence[str], stored: Groups) -> dict[str, SelectionGrid]:
+    held = {
+        name: SelectionGrid.from_arrays(stored[path])
+        for name in networks
+        if (path := f"selection/{name}") in stored
+    }
+    return held | selection_grids([name for name in networks if name not in held], client)

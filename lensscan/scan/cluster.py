@@ -1,15 +1,16 @@
-"""Find the caller's Dask client, or start a local cluster on the loopback interface."""
+"""Find or start the Dask cluster that does the work. A local one listens on the loopback interface only."""
 
 from __future__ import annotations
 
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lensscan.errors import InputError
 
@@ -28,48 +29,107 @@ LOCAL_SETTINGS = {
 }
 
 
+class Certificates(NamedTuple):
+    """PEM files for TLS. What is None comes from Dask's configuration."""
+
+    ca_file: str | None = None
+    cert: str | None = None
+    key: str | None = None
+
+
 @contextmanager
 def dask_client(
-    *, workers: int | None = None, dashboard: str | None = None, client: Client | None = None
+    *,
+    workers: int | None = None,
+    dashboard: str | None = None,
+    client: Client | None = None,
+    scheduler: str | None = None,
+    cluster: str | None = None,
+    certificates: Certificates | None = None,
 ) -> Iterator[Client]:
-    """Yield `client`, else the caller's current client, else one for a cluster that lasts for the block.
+    """Yield a client for a running `scheduler`, or for the batch cluster that the file `cluster` describes;
+    else `client`, else the caller's current client, else one for a local cluster that lasts for the block.
 
     The local cluster has `workers` processes of one thread (default: one for each core). `dashboard` is
     "PORT" or "HOST:PORT", and a taken port gives way to a free one. None serves no dashboard.
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}: give at least 1")
+    if scheduler is None and any(certificates or ()):
+        raise InputError("The --tls options go with --scheduler. --cluster makes its own certificates.")
     address = None if dashboard is None else _dashboard_address(dashboard)
-    client = client or _current_client()
-    if client is not None:
-        if workers is not None:
-            logger.warning("workers=%d is ignored: the Dask client that is already open is used", workers)
-        yield client
-        return
+    with ExitStack() as stack:
+        if scheduler is not None:
+            from lensscan.scan.running_cluster import connect
 
+            stack.enter_context(_dask_logs_quiet())
+            client = stack.enter_context(connect(scheduler, *(certificates or Certificates())))
+        elif cluster is not None:
+            from lensscan.scan.batch_cluster import batch_client
+
+            stack.enter_context(_dask_logs_quiet())
+            with _taken_port_unmentioned():
+                client = stack.enter_context(batch_client(cluster, _scheduler_options(address)))
+        elif (client := client or _current_client()) is None:
+            client, workers = _local_client(stack, workers, address), None
+        if workers is not None:
+            logger.warning("workers=%d is ignored: it sets the size of a local cluster only", workers)
+        yield client
+
+
+def _local_client(stack: ExitStack, workers: int | None, dashboard: str | None) -> Client:
     import dask.config
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
-    with ExitStack() as stack:
-        stack.enter_context(dask.config.set(LOCAL_SETTINGS))
-        stack.enter_context(_environment_restored())
-        stack.enter_context(_main_script_hidden())
-        stack.enter_context(_dask_logs_quiet())
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
-            cluster = LocalCluster(
-                n_workers=workers or CPU_COUNT,
-                threads_per_worker=1,
-                host=LOOPBACK,
-                dashboard_address=address or f"{LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": address is not None},
-                worker_dashboard_address=None,
-                memory_limit=0,  # an equal share would kill the one worker that reads a large file
-                silence_logs=logging.CRITICAL,  # a task's error reaches the caller as an exception
-            )
+    stack.enter_context(dask.config.set(LOCAL_SETTINGS))
+    stack.enter_context(_environment_restored())
+    stack.enter_context(_main_script_hidden())
+    stack.enter_context(_dask_logs_quiet())
+    options = _scheduler_options(dashboard)
+    with _interrupt_held_back(), _taken_port_unmentioned():
+        cluster = LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            host=LOOPBACK,
+            dashboard_address=options.pop("dashboard_address"),
+            scheduler_kwargs=options,
+            worker_dashboard_address=None,
+            memory_limit=0,  # an equal share would kill the one worker that reads a large file
+            silence_logs=logging.CRITICAL,  # a task's error reaches the caller as an exception
+        )
         stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster))
+        return stack.enter_context(Client(cluster))
+
+
+def _scheduler_options(dashboard: str | None) -> dict[str, Any]:
+    return {"dashboard": dashboard is not None, "dashboard_address": dashboard or f"{LOOPBACK}:0"}
+
+
+@contextmanager
+def _taken_port_unmentioned() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
+        yield
+
+
+@contextmanager
+def _interrupt_held_back() -> Iterator[None]:
+    """Ctrl-C reaches every process of the terminal. Workers started here never see it: the client stops them.
+
+    They inherit the blocked signal through Dask's threads. This process gets it at the end of the block.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # which, if left to the first worker, would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _current_client() -> Client | None:

@@ -24,6 +24,8 @@ def open_scan(store: str | Path) -> Dataset:
     """
     import xarray
 
+    from lensscan.scan.notebook import displayed
+
     scan = ScanStore(store)
     dataset = xarray.open_zarr(open_storage(scan.location, writable=False), zarr_format=3, consolidated=True)
     names = scan.read("name").astype(object)
@@ -39,7 +41,7 @@ def open_scan(store: str | Path) -> Dataset:
         if variable.derived:
             dataset[variable.name] = derived[variable.name].assign_attrs(description=variable.description)
     dataset.encoding["source"] = scan.location
-    return dataset
+    return displayed(dataset)
 
 
 def events(store: str | Path | Dataset) -> pd.DataFrame:
@@ -51,7 +53,7 @@ def events(store: str | Path | Dataset) -> pd.DataFrame:
     columns = {
         variable.name: scan.read(variable.name).astype(object if variable.dtype == "str" else variable.dtype)
         for variable in EVENT_VARIABLES
-        if not variable.derived
+        if variable.name in EVENT_COLUMNS and not variable.derived
     }
     columns["log10_single_image_bayes_factor"] = single_image_bayes_factor(
         columns["log10_single_image_coherence"], scan.scalars

@@ -1,69 +1,79 @@
 """The tasks that read a few events' files: to fit their summaries, or only to recognise them."""
 
-import hashlib
-import json
+import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from lensscan.catalog.entry import EventEntry
-from lensscan.catalog.event import EventInfo, file_checksum, read_event
+from lensscan.catalog.event import EventInfo, read_event
 from lensscan.errors import InputError
+from lensscan.scan.identity import input_key
+from lensscan.scan.journal import Fit, Journal
+from lensscan.scan.lock import Lock
 from lensscan.scan.scheduling import Shared
 from lensscan.statistics.summary import EventSummary, summarise_event
 from lensscan.statistics.tables import PairTables
 
 
+class Input(NamedTuple):
+    place: int  # in the catalog
+    entry: EventEntry
+    stamp: str
+
+
 class Batch(NamedTuple):
-    first: int  # the place of its first entry in the catalog
-    entries: Sequence[EventEntry]
+    inputs: Sequence[Input]
+
+    def __str__(self) -> str:
+        return f"the {len(self.inputs)} file(s) from {self.inputs[0].entry.file} on"
 
 
-class Fitted(NamedTuple):
-    info: EventInfo
-    summary: EventSummary
-    input_key: str
-
-
-class Refused(NamedTuple):
+class LeftOut(NamedTuple):
     file: str
-    reason: str  # starts with the file
+    reason: str
     input_key: str
 
 
-def fit_events(batch: Batch, tables: Shared[PairTables]) -> list[Fitted | Refused]:
+def fit_events(batch: Batch, tables: Shared[PairTables], journal: Journal, lock: Lock) -> list[Fit | LeftOut]:
     """A bad file is a result, not an exception, so that all of them can be listed at once."""
-    return [_fit(entry, tables.get()) for entry in batch.entries]
+    results: list[Fit | LeftOut] = []
+    records = []
+    for _, entry, stamp in batch.inputs:
+        try:
+            info, summary = read_and_fit(entry, tables.get())
+        except InputError as error:
+            results.append(LeftOut(entry.file, str(error), input_key(entry)))
+            continue
+        results.append(Fit(info, _row(entry, info, summary), stamp))
+        records.append(summary.record)
+    lock.check()
+    written = iter(journal.write([result for result in results if isinstance(result, Fit)], records))
+    return [next(written) if isinstance(result, Fit) else result for result in results]
 
 
 def identify_events(batch: Batch) -> list[str]:
-    return [_identify(entry) for entry in batch.entries]
+    return [input_key(each.entry) for each in batch.inputs]
 
 
-def _fit(entry: EventEntry, tables: PairTables) -> Fitted | Refused:
+def read_and_fit(entry: EventEntry, tables: PairTables) -> tuple[EventInfo, EventSummary]:
+    event = read_event(entry)
     try:
-        event = read_event(entry)
+        return event.info, summarise_event(event.posterior, tables)
     except InputError as error:
-        return Refused(entry.file, str(error), _identify(entry))
-    try:
-        summary = summarise_event(event.posterior, tables)
-    except InputError as error:
-        return Refused(entry.file, f"{entry.file}: {error}", _identify(entry))
+        raise InputError(f"{entry.file}: {error}") from error
     except Exception as error:
         error.add_note(f"while fitting {entry.file}")
         raise
-    return Fitted(event.info, summary, _input_key(entry, event.info.checksum))
 
 
-def _identify(entry: EventEntry) -> str:
-    try:
-        return _input_key(entry, file_checksum(entry))
-    except InputError:
-        return _input_key(entry, "unreadable")
-
-
-def _input_key(entry: EventEntry, checksum: str) -> str:
-    """The folder is left out, so a catalog may move. The file's name stays: it can give the event's time."""
-    stated = entry._replace(file=Path(entry.file).name)._asdict()
-    stated = {field: value for field, value in stated.items() if value is not None}
-    return hashlib.sha256(json.dumps([checksum, stated], sort_keys=True).encode()).hexdigest()[:32]
+def _row(entry: EventEntry, info: EventInfo, summary: EventSummary) -> dict[str, float | str]:
+    """The per-event variables that are not fields of `info` as they stand."""
+    return {
+        "label": info.label or "",
+        "p_astro": math.nan if info.p_astro is None else float(info.p_astro),
+        "flags": ";".join(dict.fromkeys((*info.flags, *summary.flags))),
+        "input_key": input_key(entry, info.checksum),
+        "log10_single_image_coherence": summary.log10_single_image_coherence,
+        "log10_single_image_coherence_error": summary.log10_single_image_coherence_error,
+        "effective_samples": summary.effective_samples,
+    }

@@ -1,13 +1,24 @@
 """Run many tasks with few in flight, and give every worker the tables that they share."""
 
 import itertools
+import logging
+import queue
+import socket
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Generic, TypeVar
 
-from distributed import Client, Future, WorkerPlugin, as_completed, get_worker
+from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
+from distributed.comm import CommClosedError
+
+import lensscan
+
+logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -15,6 +26,17 @@ Tables = TypeVar("Tables")
 
 TASKS_PER_THREAD = 3  # enough that no worker waits for the client
 MIN_IN_FLIGHT = 8  # also while a batch cluster has no workers yet
+MAX_SUBMISSIONS = 3  # of a task whose workers keep dying; Dask itself tries each on four
+_RECOUNT = 2.0  # s between counts of the workers
+
+
+class ClusterError(OSError):
+    """The cluster cannot do the work. What is finished stays in the store."""
+
+
+@cache
+def own_version() -> str:
+    return str(lensscan.__version__)
 
 
 class _Holder(WorkerPlugin):
@@ -29,8 +51,14 @@ class Shared(Generic[Tables]):
     """What a task carries in place of the tables: only their name."""
 
     name: str
+    version: str
 
     def get(self) -> Tables:
+        if self.version != own_version():  # a worker that joined after the first check
+            raise ClusterError(
+                f"A worker on {socket.gethostname()} has lensscan {own_version()}, not {self.version}. "
+                "Install the same version everywhere."
+            )
         holder = get_worker().plugins[self.name]
         assert isinstance(holder, _Holder)
         return holder.tables
@@ -40,31 +68,82 @@ class Shared(Generic[Tables]):
 def share(client: Client, tables: Tables) -> Iterator[Shared[Tables]]:
     name = f"lensscan-tables-{uuid.uuid4().hex}"
     try:
-        client.register_plugin(_Holder(tables), name=name)
-        yield Shared(name)
+        with suppress(CommClosedError):  # a worker died meanwhile; the scheduler has kept the plugin
+            client.register_plugin(_Holder(tables), name=name)
+        yield Shared(name, own_version())
     finally:
         if client.status == "running":
-            client.unregister_worker_plugin(name)
+            with suppress(OSError, ValueError, KeyError):
+                client.unregister_worker_plugin(name)
 
 
 def run_tasks(
     client: Client, task: Callable[..., Result], items: Iterable[Item], *arguments: Any
 ) -> Iterator[tuple[Item, Result]]:
     """Yield each item with `task(item, *arguments)`, as they finish. Items are drawn only as needed."""
+    name = getattr(task, "__name__", "task").strip("_<>").replace("_", "-")  # as the dashboard shows it
+    token = uuid.uuid4().hex
+    keys = ((f"{name}-{token}", number) for number in itertools.count())
     waiting = iter(items)
-    running: dict[Future, Item] = {}
-    finished = as_completed(loop=client.loop)
+    running: dict[Future, tuple[Item, int]] = {}
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    capacity = _Capacity(client)
+
+    def submit(item: Item, submissions: int) -> None:
+        future = client.submit(task, item, *arguments, key=next(keys))
+        running[future] = item, submissions
+        future.add_done_callback(finished.put)
+
     try:
         while True:
-            limit = max(MIN_IN_FLIGHT, TASKS_PER_THREAD * sum(client.nthreads().values()))
-            for item in itertools.islice(waiting, max(limit - len(running), 0)):
-                future = client.submit(task, item, *arguments, pure=False)
-                running[future] = item
-                finished.add(future)
+            for item in itertools.islice(waiting, max(capacity.tasks() - len(running), 0)):
+                submit(item, 1)
             if not running:
                 return
-            for future in finished.next_batch():
-                yield running.pop(future), future.result()
+            try:
+                future = finished.get(timeout=_RECOUNT)
+            except queue.Empty:
+                continue
+            item, submissions = running.pop(future)
+            try:
+                result = future.result()
+            except KilledWorker as error:
+                if submissions == MAX_SUBMISSIONS:
+                    raise ClusterError(
+                        f"Every worker that took one {name} task died: {str(item)[:300]}. "
+                        "Give the workers more memory or more time."
+                    ) from error
+                submit(item, submissions + 1)
+            except (CancelledError, CommClosedError) as error:
+                raise _scheduler_lost() from error
+            else:
+                yield item, result
     finally:
         if running and client.status == "running":
-            client.cancel(list(running))
+            with suppress(OSError):
+                client.cancel(list(running))
+
+
+class _Capacity:
+    """How many tasks should be in flight, as workers come and go."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._threads, self._counted = 0, -float("inf")
+
+    def tasks(self) -> int:
+        if self._client.status != "running":
+            raise _scheduler_lost()
+        if time.monotonic() - self._counted >= _RECOUNT:
+            try:
+                threads = sum(self._client.nthreads().values())
+            except OSError as error:
+                raise _scheduler_lost() from error
+            if self._threads and not threads:
+                logger.info("No worker is left. Waiting for another.")
+            self._threads, self._counted = threads, time.monotonic()
+        return max(MIN_IN_FLIGHT, TASKS_PER_THREAD * self._threads)
+
+
+def _scheduler_lost() -> ClusterError:
+    return ClusterError("The Dask scheduler has gone, or has cancelled the tasks.")

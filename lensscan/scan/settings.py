@@ -1,5 +1,7 @@
 """The choices that define a scan, checked before any work starts."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,6 +11,9 @@ from lensscan.errors import InputError
 from lensscan.model.definition import Model
 from lensscan.model.networks import get_network
 
+# Raise it when a stored value, or an event's record, changes its meaning. Releases that share it can
+# finish and grow each other's stores.
+STATISTICS_VERSION = 1
 DEFAULT_TILE_SIZE = 1024  # about 2 s of work, and 5,000 tiles for 100,000 events
 MAX_TILE_SIZE = 4096  # a task then holds about 1 GB
 
@@ -20,6 +25,7 @@ class ScanSettings:
     tile_size: int | None = None  # None: that of the existing store, else the default
     skip_bad: bool = False
     overwrite: bool = False
+    command: str = "lensscan.scan"  # for the store's history
 
     def __post_init__(self) -> None:
         if self.network is not None:
@@ -33,5 +39,9 @@ class ScanSettings:
         return {
             "model": self.model.model_dump(mode="json"),
             "network": self.network,
-            "lensscan_version": lensscan.__version__,
+            "statistics_version": STATISTICS_VERSION,
         }
+
+    def digest(self) -> str:
+        definition = json.dumps([self.attributes(), lensscan.__version__], sort_keys=True)
+        return hashlib.sha256(definition.encode()).hexdigest()[:16]

@@ -1,6 +1,7 @@
 """Open a scan's Zarr store, and read from it only what is whole.
 
 The root's consolidated metadata is written last, in one step: a store without it holds nothing yet.
+While the values of the whole catalog change, the root is marked as updating, and readers are refused.
 """
 
 import itertools
@@ -9,40 +10,29 @@ from pathlib import Path
 from typing import Any
 
 import zarr
-from zarr.abc.store import Store
 from zarr.core.sync import sync
-from zarr.storage import LocalStore
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.scan.variables import CATALOG_VARIABLES, STORED_PAIR_NAMES
+from lensscan.scan.storage import locate, open_storage, storage_errors
+from lensscan.scan.variables import CATALOG_VARIABLES
 
 FORMAT = "lensscan"
 FORMAT_VERSION = 1
+UPDATING = "updating"
 
 
 class DamagedChunkError(InputError):
     """A chunk that should be there is missing, or fails its checksum."""
 
 
-def locate(location: str | Path) -> str:
-    """The store's address, as workers with another working folder can use it."""
-    if "://" in str(location):
-        raise InputError(f"{location}: a store cannot be a URL. Give the path of a folder.")
-    return str(Path(location).expanduser().resolve())
-
-
-def open_storage(location: str, *, writable: bool) -> Store:
-    """The one place that knows what kind of storage an address means."""
-    return LocalStore(location, read_only=not writable)
-
-
 def find_root(location: str) -> zarr.Group | None:
     """The root group, if lensscan made what is at this address."""
-    try:
-        root = zarr.open_group(open_storage(location, writable=False), mode="r", zarr_format=3)
-    except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):  # absent, or not Zarr's JSON
-        return None
+    with storage_errors(location):
+        try:
+            root = zarr.open_group(open_storage(location, writable=False), mode="r", zarr_format=3)
+        except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):  # absent, or not Zarr
+            return None
     return root if root.attrs.get("format") == FORMAT else None
 
 
@@ -62,9 +52,12 @@ class ScanStore:
             )
         if root.metadata.consolidated_metadata is None:
             raise InputError(f"{location}: the scan stopped before its events were written. Run it again.")
+        if root.attrs.get(UPDATING) and not writable:
+            raise InputError(f"{location}: a scan is adding events. If it has stopped, run it again.")
         if writable:
             root = zarr.open_group(open_storage(self.location, writable=True), mode="r+", zarr_format=3)
         self.root = root
+        self._arrays: dict[str, zarr.Array] = {}
         self.attributes: dict[str, Any] = dict(root.attrs)
         self.tile_size: int = self.attributes["tile_size"]
         self.n_events: int = self.array("gps").shape[0]
@@ -74,9 +67,11 @@ class ScanStore:
         return _reopen, (self.location, self._writable)
 
     def array(self, name: str) -> zarr.Array:
-        array = self.root[name]
-        assert isinstance(array, zarr.Array)
-        return array
+        if name not in self._arrays:
+            array = self.root[name]
+            assert isinstance(array, zarr.Array)
+            self._arrays[name] = array.with_config({"write_empty_chunks": True})  # an absent one is lost
+        return self._arrays[name]
 
     def read(self, name: str, *spans: slice) -> Array:
         """Values within `spans`. Zarr by itself would answer for a lost chunk with the fill value."""
@@ -105,10 +100,17 @@ class ScanStore:
         assert isinstance(group, zarr.Group)
         return {name: self.read(f"{path}/{name}") for name in group.array_keys()}
 
+    def read_if_whole(self, name: str, *spans: slice) -> Array | None:
+        try:
+            return self.read(name, *spans)
+        except (DamagedChunkError, KeyError):
+            return None
+
     def _damaged(self, name: str, fault: str) -> DamagedChunkError:
-        mendable = name in STORED_PAIR_NAMES
-        remedy = "Run the same scan again to mend it." if mendable else "Scan again with --overwrite."
-        return DamagedChunkError(f"{self.location}: a chunk of {name} is {fault}. {remedy}")
+        command = "background" if name.startswith("background/") else "scan"
+        return DamagedChunkError(
+            f"{self.location}: a chunk of {name} is {fault}. Run the same {command} again to mend it."
+        )
 
 
 def _reopen(location: str, writable: bool) -> ScanStore:

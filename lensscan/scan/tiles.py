@@ -17,6 +17,7 @@ from lensscan.statistics.status import Status
 
 RECEIPTS = "tiles/receipt"
 RECEIPT_FIELDS = ("rows", "columns", *SORTABLE_COLUMNS)
+_STEPS_PER_DEX = 4096
 
 
 class Tile(NamedTuple):
@@ -59,12 +60,16 @@ def is_candidate(status: Array) -> Array:
     return (status == Status.COMPUTED) | (status == Status.OUTSIDE_MODEL)
 
 
+def rounded(values: Array) -> Array:
+    """To 1/4096 dex, which saves a third of the bytes of the two arrays that have a value for every pair."""
+    return (np.rint(values * _STEPS_PER_DEX) / _STEPS_PER_DEX).astype(np.float32, copy=False)
+
+
 def write_tile(
     store: ScanStore, tile: Tile, values: Mapping[str, Array], row_gps: Array, column_gps: Array
 ) -> None:
     for name in STORED_PAIR_NAMES:
-        array = store.array(name).with_config({"write_empty_chunks": True})
-        array[tile.rows, tile.columns] = values[name]
+        store.array(name)[tile.rows, tile.columns] = values[name]
     rows, columns = np.nonzero(is_candidate(values["status"]))
     candidates = {name: values[name][rows, columns] for name in STORED_PAIR_NAMES}
     terms = pair_terms(candidates, row_gps[rows], column_gps[columns])
@@ -78,19 +83,30 @@ def read_tile(store: ScanStore, tile: Tile) -> dict[str, Array]:
 
 def read_maxima(store: ScanStore, tile: Tile) -> dict[str, float] | None:
     """The largest of each of `pair_terms` over the tile's candidates, or None while the tile is pending."""
+    receipt = _read_receipt(store, tile)
+    if receipt is None or tuple(receipt[:2]) != tile.shape:
+        return None
+    return dict(zip(SORTABLE_COLUMNS, receipt[2:], strict=True))
+
+
+def read_finished_part(store: ScanStore, tile: Tile) -> dict[str, Array] | None:
+    """The first rows and columns that the receipt vouches for, if every chunk passes its checksum."""
+    receipt = _read_receipt(store, tile)
+    if receipt is None or not (receipt[0] <= tile.shape[0] and receipt[1] <= tile.shape[1]):
+        return None
+    rows = slice(tile.rows.start, tile.rows.start + int(receipt[0]))
+    columns = slice(tile.columns.start, tile.columns.start + int(receipt[1]))
     try:
-        receipt = store.read(RECEIPTS, *(slice(index, index + 1) for index in tile.place)).ravel().tolist()
+        return read_tile(store, Tile(tile.place, rows, columns))
     except DamagedChunkError:
         return None
-    return dict(zip(SORTABLE_COLUMNS, receipt[2:], strict=True)) if tuple(receipt[:2]) == tile.shape else None
 
 
 def is_finished(store: ScanStore, tile: Tile) -> bool:
-    """Whether the tile has its receipt, and every chunk passes its checksum."""
-    if read_maxima(store, tile) is None:
-        return False
-    try:
-        read_tile(store, tile)
-    except DamagedChunkError:
-        return False
-    return True
+    part = read_finished_part(store, tile)
+    return part is not None and part["status"].shape == tile.shape
+
+
+def _read_receipt(store: ScanStore, tile: Tile) -> list[float] | None:
+    receipt = store.read_if_whole(RECEIPTS, *(slice(index, index + 1) for index in tile.place))
+    return None if receipt is None else receipt.ravel().tolist()

@@ -60,6 +60,7 @@ EVENT_VARIABLES = (
     _event("label", "str", "the analysis that was read, where a file holds several"),
     _event("checksum", "str", "checksum of the file"),
     _event("input_key", "str", "hash of that checksum and of what a manifest states about the event"),
+    _event("fingerprint", "str", "a digest of the posterior, by which a second copy of the event is known"),
 )
 
 CATALOG_VARIABLES = (
@@ -90,5 +91,8 @@ SORTABLE_COLUMNS = tuple(
     variable.name for variable in PAIR_VARIABLES if variable.name not in ("log10_delay_prior", "status")
 )
 EVENT_COLUMNS = tuple(
-    variable.name for variable in EVENT_VARIABLES if variable.name not in ("checksum", "input_key")
+    variable.name
+    for variable in EVENT_VARIABLES
+    if variable.name not in ("checksum", "input_key", "fingerprint")
 )
+STORED_EVENT_NAMES = tuple(variable.name for variable in EVENT_VARIABLES if not variable.derived)

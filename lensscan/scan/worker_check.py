@@ -1,0 +1,83 @@
+"""Find workers that cannot take part in a scan, before any work starts."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable
+
+from distributed import Client
+from distributed.comm import CommClosedError
+
+from lensscan.errors import InputError
+from lensscan.scan.lock import Lock
+from lensscan.scan.scheduling import own_version
+
+logger = logging.getLogger(__name__)
+
+_PATIENCE = 5.0  # s without a worker before the wait is mentioned
+_REMINDER = 300.0  # s
+
+
+def wait_for_a_worker(client: Client) -> None:
+    patience = _PATIENCE
+    while True:
+        try:
+            return client.wait_for_workers(1, timeout=patience)
+        except TimeoutError:
+            logger.info("Waiting for a worker. If none comes, look at the queue and at the jobs' logs.")
+            patience = _REMINDER
+
+
+def check_workers(client: Client, lock: Lock, sample_file: str | None) -> None:
+    """Each worker must have this lensscan, write the store that holds `lock`, and see `sample_file`."""
+    examine = _examiner()
+    # The scheduler unpacks tasks, so it needs the code too.
+    answers = {"the scheduler": client.run_on_scheduler(examine, own_version(), None, None)}
+    if not answers["the scheduler"]:
+        wait_for_a_worker(client)
+        answers |= client.run(examine, own_version(), tuple(lock), sample_file, on_error="return")
+    workers = defaultdict(list)
+    for worker, fault in sorted(answers.items()):
+        if fault and not isinstance(fault, CommClosedError | OSError):  # those have just died
+            workers[str(fault)].append(worker)
+    if workers:
+        faults = "".join(
+            f"\n  {names[0]}{f' and {len(names) - 1} more' if len(names) > 1 else ''}: {fault}"
+            for fault, names in workers.items()
+        )
+        raise InputError(
+            f"The cluster cannot run this scan:{faults}\nEvery machine needs the same lensscan, "
+            "and the samples and the store at the same paths (or the same S3 credentials)."
+        )
+
+
+def _examiner() -> Callable[..., str]:
+    """An inner function is sent as code, so it also runs where lensscan is absent or different."""
+
+    def examine(version: str, lock: tuple[str, str] | None, sample_file: str | None) -> str:
+        import os
+        import uuid
+
+        try:
+            import lensscan
+        except ImportError:
+            return "has no lensscan"
+        if lensscan.__version__ != version:
+            return f"has lensscan {lensscan.__version__}, not {version}"
+        if lock is None:
+            return ""
+        location, claim = lock
+        try:
+            from lensscan.scan.storage import Files
+
+            files, probe = Files(location), f"{claim}.{uuid.uuid4().hex}.partial"
+            if files.read(claim) is None:
+                return f"does not see the store {location}"
+            files.write(probe, b"")
+            files.remove(probe)
+        except Exception as error:
+            return f"cannot use the store {location} ({getattr(error, 'strerror', None) or error})"
+        if sample_file is not None and not os.access(sample_file, os.R_OK):
+            return f"cannot read {sample_file}"
+        return ""
+
+    return examine
