@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ import pandas as pd
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.scan.background_store import STATISTICS, read_background
 from lensscan.scan.dataset import store_behind
 from lensscan.scan.derived import catalog_terms, pair_columns
 from lensscan.scan.ordering import falling_key, in_order, merge_sort
@@ -28,6 +30,7 @@ from lensscan.scan.tiles import (
     upper_tiles,
 )
 from lensscan.scan.variables import PAIR_VARIABLES, SORTABLE_COLUMNS, STORED_PAIR_NAMES
+from lensscan.statistics.significance import lensing_probability
 from lensscan.statistics.status import Status
 
 if TYPE_CHECKING:
@@ -36,6 +39,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 DEFAULT_TOP = 20
+MOST_IN_MEMORY = 100_000  # a longer ranking is sorted through a temporary file
+SLAB_PAIRS = 2**19  # of a tile, turned into rows at a time
 _ROW = np.dtype(
     [("key", "f8"), ("tie_key", "f8"), ("row", "i4"), ("column", "i4")]
     + [(variable.name, variable.dtype) for variable in PAIR_VARIABLES if not variable.derived]
@@ -47,7 +52,8 @@ def rank(
 ) -> pd.DataFrame:
     """The `top` pairs by falling `by`, screened pairs left out. `top=None` gives every pair.
 
-    `store` is a store's path, or the dataset that `scan` or `open_scan` returned.
+    `store` is a store's path, or the dataset that `scan` or `open_scan` returned. Once the store has a
+    `background`, each pair also gets its false-positive and false-alarm probabilities.
     """
     return pd.concat(ranked_batches(store_behind(store), top=top, by=by), ignore_index=True)
 
@@ -56,74 +62,104 @@ def ranked_batches(store: ScanStore, *, top: int | None, by: str) -> Iterator[pd
     """The ranking in one or more consecutive pieces."""
     if by not in SORTABLE_COLUMNS:
         raise InputError(f"Pairs cannot be ranked by {by!r}. Use one of: {', '.join(SORTABLE_COLUMNS)}.")
-    if top is not None and top < 1:
-        raise InputError(f"top is {top}: give at least 1")
-    ranking = _Ranking(store, by)
-    batches = ranking.every_pair() if top is None else iter([ranking.best(top)])
-    yield ranking.table(next(batches, np.empty(0, _ROW)))
-    yield from map(ranking.table, batches)
+    if top is not None and not (isinstance(top, Integral) and top >= 1):
+        raise InputError(f"top is {top!r}: give a whole number of at least 1")
+    pairs, table = FinishedPairs(store), _Table(store, by)
+    batches = (
+        iter([pairs.best(top, by)]) if top is not None and top <= MOST_IN_MEMORY else pairs.sorted(top, by)
+    )
+    yield table.of(next(batches, np.empty(0, _ROW)))
+    yield from map(table.of, batches)
 
 
-class _Ranking:
-    def __init__(self, store: ScanStore, by: str) -> None:
-        self._store, self._by = store, by
-        self._names, self._gps = store.read("name"), store.read("gps")
-        self._tiles: list[tuple[float, Tile]] = []  # the finished ones, each after its largest value
-        for tile in upper_tiles(store.n_events, store.tile_size):
-            if (maxima := read_maxima(store, tile)) is not None:
-                self._tiles.append((maxima[by], tile))
+class FinishedPairs:
+    """The pairs of a store's finished tiles, as rows with the events' places in `row` and `column`."""
+
+    def __init__(self, store: ScanStore) -> None:
+        self._store, self._gps = store, store.read("gps")
+        receipts = ((tile, read_maxima(store, tile)) for tile in upper_tiles(store.n_events, store.tile_size))
+        self._receipts = [(tile, maxima) for tile, maxima in receipts if maxima is not None]
+        self.tiles = [tile for tile, _ in self._receipts]
         total = count_pairs(store.n_events)
-        if missing := total - sum(tile.n_pairs for _, tile in self._tiles):
+        if missing := total - sum(tile.n_pairs for tile in self.tiles):
             logger.warning(
-                "%s: %d of %d pairs are still pending, and are left out. Run the scan again to finish them.",
+                "%s: %s of %s pairs (%.3g%%) are still pending, and are left out. "
+                "Run the scan again to finish them.",
                 store.location,
-                missing,
-                total,
+                f"{missing:,}",
+                f"{total:,}",
+                100 * missing / total,
             )
 
-    def best(self, top: int) -> Array:
-        shift = catalog_terms(self._store.scalars).get(self._by)
+    def best(self, top: int, by: str) -> Array:
+        shift = catalog_terms(self._store.scalars).get(by)
         best, worst_key = np.empty(0, _ROW), np.inf
-        for largest, tile in sorted(self._tiles, key=lambda entry: -entry[0]):
+        for tile, maxima in sorted(self._receipts, key=lambda receipt: -receipt[1][by]):
             # Rounded as the pairs' own values are, or a tie could be passed over.
-            bound = largest if shift is None else np.float32(largest) + shift
+            bound = maxima[by] if shift is None else np.float32(maxima[by]) + shift
             if falling_key(np.array(bound)) > worst_key:
                 break
-            rows = self._rows(tile, with_screened=False)
-            best = np.concatenate([best, rows[rows["key"] <= worst_key]])
-            if len(best) >= top:
-                worst_key = np.partition(best["key"], top - 1)[top - 1]
-                best = in_order(best[best["key"] <= worst_key])[:top]
+            for rows in self._rows(tile, by, with_screened=False):
+                best = np.concatenate([best, rows[rows["key"] <= worst_key]])
+                if len(best) >= top:
+                    worst_key = np.partition(best["key"], top - 1)[top - 1]
+                    best = in_order(best[best["key"] <= worst_key])[:top]
         return in_order(best)
 
-    def every_pair(self) -> Iterator[Array]:
-        return merge_sort(self._rows(tile, with_screened=True) for _, tile in self._tiles)
+    def sorted(self, top: int | None, by: str) -> Iterator[Array]:
+        """In batches. Without a `top`, screened pairs are included."""
+        pieces = (rows for tile in self.tiles for rows in self._rows(tile, by, with_screened=top is None))
+        return merge_sort(pieces, limit=top)
 
-    def table(self, rows: Array) -> pd.DataFrame:
-        first, second = rows["row"], rows["column"]
-        swapped = self._gps[second] < self._gps[first]
+    def _rows(self, tile: Tile, by: str, *, with_screened: bool) -> Iterator[Array]:
+        stored = read_tile(self._store, tile)
+        height = max(SLAB_PAIRS // tile.shape[1], 1)
+        for start in range(0, tile.shape[0], height):
+            status = stored["status"][start : start + height]
+            down, across = np.nonzero(status != Status.PENDING if with_screened else is_candidate(status))
+            rows = np.empty(len(down), _ROW)
+            rows["row"], rows["column"] = down + start + tile.rows.start, across + tile.columns.start
+            for name in STORED_PAIR_NAMES:
+                rows[name] = stored[name][start : start + height][down, across]
+            rows["key"] = falling_key(_columns(rows, self._gps, self._store)[by])
+            rows["tie_key"] = falling_key(rows["log10_overlap"])
+            yield rows
+
+
+class _Table:
+    """Turns rows into what the user sees."""
+
+    def __init__(self, store: ScanStore, by: str) -> None:
+        self._store = store
+        self._names, self._gps, self._p_astro = map(store.read, ("name", "gps", "p_astro"))
+        self._statistic = by if by in STATISTICS else "log10_odds"
+        self._background = read_background(store)
+        if self._background is not None:
+            logger.info(
+                "Probabilities are those of %s, among %s", self._statistic, self._background.describe()
+            )
+
+    def of(self, rows: Array) -> pd.DataFrame:
+        swapped = self._gps[rows["column"]] < self._gps[rows["row"]]
+        first = np.where(swapped, rows["column"], rows["row"])
+        second = np.where(swapped, rows["row"], rows["column"])
+        columns = _columns(rows, self._gps, self._store)
+        columns["lensing_probability"] = lensing_probability(columns["log10_odds"]).astype(np.float32)
+        if not np.isnan(self._p_astro).all():
+            columns |= {"p_astro_1": self._p_astro[first], "p_astro_2": self._p_astro[second]}
+        if self._background is not None:
+            columns |= self._background.columns(self._statistic, columns[self._statistic])
         status_names = np.array([status.name.lower() for status in sorted(Status)])
         return pd.DataFrame(
             {
-                "event_1": self._names[np.where(swapped, second, first)].astype(object),
-                "event_2": self._names[np.where(swapped, first, second)].astype(object),
-                **self._columns(rows),
+                "event_1": self._names[first].astype(object),
+                "event_2": self._names[second].astype(object),
+                **columns,
                 "status": status_names[rows["status"]],
             }
         )
 
-    def _rows(self, tile: Tile, *, with_screened: bool) -> Array:
-        stored = read_tile(self._store, tile)
-        status = stored["status"]
-        chosen = np.nonzero(status != Status.PENDING if with_screened else is_candidate(status))
-        rows = np.empty(len(chosen[0]), _ROW)
-        rows["row"], rows["column"] = chosen[0] + tile.rows.start, chosen[1] + tile.columns.start
-        for name in STORED_PAIR_NAMES:
-            rows[name] = stored[name][chosen]
-        rows["key"] = falling_key(self._columns(rows)[self._by])
-        rows["tie_key"] = falling_key(rows["log10_overlap"])
-        return rows
 
-    def _columns(self, rows: Array) -> dict[str, Array]:
-        stored = {name: rows[name] for name in STORED_PAIR_NAMES}
-        return pair_columns(stored, self._gps[rows["row"]], self._gps[rows["column"]], self._store.scalars)
+def _columns(rows: Array, gps: Array, store: ScanStore) -> dict[str, Array]:
+    stored = {name: rows[name] for name in STORED_PAIR_NAMES}
+    return pair_columns(stored, gps[rows["row"]], gps[rows["column"]], store.scalars)

@@ -13,6 +13,7 @@ from tests.scan.samples import made_up_store, random_pairs
 
 EVENTS = 17
 PAIRS = random_pairs(EVENTS, seed=1)
+COLUMNS = ["event_1", "event_2", *SORTABLE_COLUMNS, "status"]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,11 @@ def by_hand(store):
             "status": ["pending", "computed", "below_floor", "outside_model"][pair["status"]],
         }
         rows.append(pair)
-    return pd.DataFrame(rows)[["event_1", "event_2", *SORTABLE_COLUMNS, "status"]]
+    return pd.DataFrame(rows)[COLUMNS]
+
+
+def ranked(store, **options):
+    return lensscan.rank(store.location, **options)[COLUMNS]
 
 
 def sorted_by(table, by):
@@ -47,13 +52,30 @@ def sorted_by(table, by):
 @given(top=st.integers(1, 40) | st.just(1000), by=st.sampled_from(SORTABLE_COLUMNS))
 def test_top_pairs_are_those_of_a_plain_sort(store, by_hand, top, by):
     expected = sorted_by(by_hand[by_hand["status"] != "below_floor"], by).head(top)
-    pd.testing.assert_frame_equal(lensscan.rank(store.location, top=top, by=by), expected, check_exact=True)
+    pd.testing.assert_frame_equal(ranked(store, top=top, by=by), expected, check_exact=True)
 
 
 def test_every_pair_comes_in_order_through_small_buffers(store, by_hand, monkeypatch):
     monkeypatch.setattr(ordering, "MERGE_ROWS", 1)
     monkeypatch.setattr(ordering, "BATCH_ROWS", 25)
-    pd.testing.assert_frame_equal(lensscan.rank(store.location, top=None), sorted_by(by_hand, "log10_odds"))
+    monkeypatch.setattr(ordering, "RUN_ROWS", 30)
+    monkeypatch.setattr(ranking, "SLAB_PAIRS", 20)
+    monkeypatch.setattr(ranking, "MOST_IN_MEMORY", 10)
+    pd.testing.assert_frame_equal(ranked(store, top=None), sorted_by(by_hand, "log10_odds"))
+    candidates = sorted_by(by_hand[by_hand["status"] != "below_floor"], "log10_odds")
+    for top in (10, 60, 1000):
+        pd.testing.assert_frame_equal(ranked(store, top=top), candidates.head(top))
+
+
+def test_p_astro_stands_beside_its_event_where_any_is_known(tmp_path):
+    store = made_up_store(tmp_path / "store", PAIRS, tile_size=8)
+    store.array("p_astro").with_config({"write_empty_chunks": True})[:] = np.nan
+    assert "p_astro_1" not in lensscan.rank(store.location)
+    store.array("p_astro")[:5] = np.arange(5) / 10
+    table = lensscan.rank(store.location, top=None)
+    known = lensscan.events(store.location).set_index("name")["p_astro"]
+    for image in "12":
+        np.testing.assert_array_equal(table[f"p_astro_{image}"], table[f"event_{image}"].map(known))
 
 
 def test_tiles_that_cannot_hold_a_top_pair_are_not_read(tmp_path, monkeypatch):
@@ -69,7 +91,7 @@ def test_tiles_that_cannot_hold_a_top_pair_are_not_read(tmp_path, monkeypatch):
 def test_an_unfinished_store_says_how_much_is_missing(tmp_path, caplog):
     store = made_up_store(tmp_path / "store", random_pairs(7, seed=3), tile_size=3, pending=[(0, 1)])
     assert len(lensscan.rank(store.location, top=None)) == 21 - 9
-    assert "9 of 21 pairs are still pending" in caplog.text
+    assert "9 of 21 pairs (42.9%) are still pending" in caplog.text
 
 
 def test_the_dataset_derives_the_same_columns_lazily(store, by_hand):

@@ -1,0 +1,78 @@
+"""beta for N images that may fall in the runs of different networks.
+
+The first image arrives uniformly over the windows, and each other one after its own delay from p_lens.
+Among groups with every image inside a window, a set of networks then has a share, and
+
+    beta(N) = sum over sets of share x beta(those networks).
+
+For N = 2 the shares are the F_rs / F of a scan.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from lensscan.model.delays import DelayDistribution
+from lensscan.model.population import Population
+from lensscan.model.runs import Window
+from lensscan.model.selection import Estimate, beta
+from lensscan.model.selection_grid import SelectionGrid
+
+_TIMES_PER_WINDOW = 2048
+_DELAY_QUANTILES = 2**16
+_NEGLIGIBLE = 0.002  # of beta
+
+
+def network_shares(
+    windows: Sequence[Window], delays: DelayDistribution, images: int
+) -> dict[tuple[str, ...], float]:
+    """By the sorted names of the networks that see the images."""
+    quantiles = delays.quantile((np.arange(_DELAY_QUANTILES) + 0.5) / _DELAY_QUANTILES)
+    shares: dict[tuple[str, ...], float] = defaultdict(float)
+    for first in windows:
+        length = first.end - first.start
+        times = first.start + length * (np.arange(_TIMES_PER_WINDOW) + 0.5) / _TIMES_PER_WINDOW
+        lands = dict.fromkeys((window.network for window in windows), np.zeros(times.size))
+        for window in windows:
+            before, by_end = np.searchsorted(quantiles, [window.start - times, window.end - times])
+            lands[window.network] = lands[window.network] + (by_end - before) / _DELAY_QUANTILES
+        for later in itertools.product(lands, repeat=images - 1):
+            chance = np.prod([lands[network] for network in later], axis=0).mean()
+            shares[tuple(sorted((first.network, *later)))] += length * float(chance)
+    total = sum(shares.values())
+    return {networks: share / total for networks, share in shares.items() if share > 0}
+
+
+def catalog_beta(
+    population: Population,
+    windows: Sequence[Window],
+    delays: DelayDistribution,
+    grids: Mapping[str, SelectionGrid],
+    images: int,
+) -> Estimate:
+    """Errors add linearly, since all the values share their draws."""
+    shares = network_shares(windows, delays, images)
+    alike = {
+        name: beta(population, [grids[name]] * images) for name in {window.network for window in windows}
+    }
+    # By Hoelder's inequality, a mixed set's beta is at most about the geometric mean of its networks' own.
+    ceilings = {
+        networks: share * 10 ** np.mean([alike[name].log10 for name in networks])
+        for networks, share in shares.items()
+    }
+    floor = _NEGLIGIBLE * sum(ceilings.values())
+    total = spread = 0.0
+    for networks, share in shares.items():
+        if (
+            len(set(networks)) > 1 and ceilings[networks] < floor
+        ):  # not worth its draws: within 0 to the ceiling
+            part, relative_error = ceilings[networks] / 2, 1.0
+        else:
+            mixed = len(set(networks)) > 1
+            value = beta(population, [grids[name] for name in networks]) if mixed else alike[networks[0]]
+            part, relative_error = share * 10**value.log10, value.log10_error * math.log(10)
+        total, spread = total + part, spread + part * relative_error
+    return Estimate(math.log10(total), spread / total / math.log(10))

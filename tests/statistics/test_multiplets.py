@@ -1,0 +1,78 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from lensscan.model.delays import DelayDistribution
+from lensscan.model.lensed_density import lensed_table
+from lensscan.model.runs import Window
+from lensscan.model.selection import Estimate, beta
+from lensscan.model.timing import pair_fractions
+from lensscan.scan.selection_cache import selection_grids
+from lensscan.statistics.multiplet_selection import catalog_beta, network_shares
+from lensscan.statistics.multiplets import best_split, joint_evidence, partitions, single_evidence
+from tests.statistics.analytic import Event, brute_force, records_of, tables_of
+
+EVENTS = [
+    Event(masses=(60.0, 35.0), distance=3000.0),
+    Event(masses=(58.0, 37.0), chi_eff=0.2, tilt=3.0, dec=0.4, distance=2300.0),
+    Event(masses=(63.0, 33.0), mass_width=0.07, chi_eff=0.0, ra=0.85, sky_width=0.25, distance=4000.0),
+    Event(masses=(60.0, 34.0), tilt=0.5, ra=1.1, sky_width=0.15, distance=3400.0),
+]
+WINDOWS = [Window("a", 0, 1e7, "O1"), Window("b", 1.2e7, 3e7, "O3"), Window("c", 3.1e7, 3.5e7, "O3")]
+KNOTS = np.linspace(0, 10, 101)
+DELAYS = DelayDistribution.from_shape(KNOTS, np.interp(KNOTS, [0, 7, 10], [0, -2, -10]), 0 * KNOTS)
+
+
+def test_triples_and_quads_agree_with_brute_force():
+    population, records = tables_of("default").population, records_of(EVENTS, tables_of("default"))
+    for images in (3, 4):
+        table = lensed_table(population, images)
+        joint = joint_evidence(records[:images], population, table)
+        coherence = joint.log10 - sum(single_evidence(record).log10 for record in records[:images])
+        assert coherence == pytest.approx(brute_force(EVENTS[:images], population)[2], abs=0.1)
+    assert joint_evidence(records[::-1], population, table) == joint
+
+
+def test_partitions_are_counted_by_the_bell_numbers():
+    for size, bell in enumerate([1, 1, 2, 5, 15]):
+        found = [frozenset(parts) for parts in partitions(tuple(range(size)))]
+        assert len(found) == len(set(found)) == bell
+        assert all(sorted(sum(parts, ())) == list(range(size)) for parts in found)
+
+
+def test_two_pairs_can_be_the_best_split_and_an_event_that_must_be_lensed_keeps_a_partner():
+    group = (0, 1, 2, 3)
+    likelihoods = {part: Estimate(0.0, 0.1) for parts in partitions(group) for part in parts}
+    likelihoods |= {group: Estimate(7.0, 0.1), (0, 2): Estimate(3.0, 0.2), (1, 3): Estimate(2.5, 0.2)}
+    likelihoods[0, 1, 2] = Estimate(5.0, 0.1)
+    split = best_split(group, likelihoods)
+    assert sorted(split.parts) == [(0, 2), (1, 3)]
+    assert split.factor == pytest.approx((1.5, 0.3))
+    split = best_split((0, 1, 2), likelihoods | {(1,): Estimate(-np.inf, 0.0), (1, 2): Estimate(1.0, 0.1)})
+    assert (sorted(split.parts), split.factor.log10) == ([(0,), (1, 2)], 4.0)
+
+
+def test_the_shares_of_two_images_are_those_of_a_scan():
+    fractions = pair_fractions(WINDOWS, DELAYS)
+    expected = {networks: part / sum(fractions.values()) for networks, part in fractions.items() if part > 0}
+    assert network_shares(WINDOWS, DELAYS, 2) == pytest.approx(expected, rel=1e-3)
+
+
+def test_beta_of_three_images_is_the_mean_over_simulated_arrivals():
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 3.5e7, 200_000) + np.vstack(
+        [np.zeros(200_000), DELAYS.quantile(rng.random((2, 200_000)))]
+    )
+    seen = np.select([(w.start < times) & (times < w.end) for w in WINDOWS], [w.network for w in WINDOWS], "")
+    counts = Counter(map(tuple, np.sort(seen[:, (seen != "").all(axis=0)], axis=0).T.tolist()))
+    shares = {networks: count / counts.total() for networks, count in counts.items()}
+    assert network_shares(WINDOWS, DELAYS, 3) == pytest.approx(shares, abs=0.005)
+
+    population, grids = tables_of("default").population, selection_grids(["O1", "O3"])
+    betas = [10 ** beta(population, [grids[name] for name in names], seed=1).log10 for names in shares]
+    found = catalog_beta(population, WINDOWS, DELAYS, grids, 3)
+    assert found.log10 == pytest.approx(
+        np.log10(np.dot(betas, list(shares.values()))), abs=3 * found.log10_error
+    )
+    assert found.log10_error < 0.05
