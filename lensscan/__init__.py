@@ -15,10 +15,11 @@ __all__ = ["InputError", "events", "open_scan", "rank", "scan", "selection", "si
 
 # Each verb is imported on first use: the command's --help and the workers need none of them.
 _HOMES = {
+    "JointLikelihood": "lensscan.joint.likelihood",
     "background": "lensscan.cli.background_verb",
     "events": "lensscan.scan.dataset",
     "fetch": "lensscan.catalog.download",
-    "joint": "lensscan.joint.analysis",
+    "joint": "lensscan.cli.joint_verb",
     "multiplets": "lensscan.scan.multiplets",
     "plot": "lensscan.report.plot",
     "report": "lensscan.report.page",
