@@ -12,8 +12,10 @@ from pydantic_core import ErrorDetails
 from lensscan.errors import InputError
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.masses import MassModel
+from lensscan.model.pair_table import PairTable, read_pair_table
 from lensscan.model.redshift import MAX_REDSHIFT, MergerRate, OpticalDepth
 from lensscan.model.section import Section
+from lensscan.model.spin_models import SpinModel, UniformSpins
 
 _BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 BUILTIN_MODELS = tuple(sorted(path.stem for path in _BUILTIN_FOLDER.glob("*.toml")))
@@ -25,9 +27,12 @@ class CosmologyParameters(Section):
 
 
 class Magnification(Section):
-    """Each image has the density 2 minimum^2 mu^-3 above `minimum`."""
+    """Each image has the density 2 minimum^2 mu^-3 above `minimum`, unless a pair's depend on its delay."""
 
     minimum: Annotated[float, Field(ge=0.1, le=100)]
+    depends_on_delay: bool = False  # whether a pair's magnifications are those of the lenses
+    pairs: PairTable | None = None  # the lenses; None for elliptical galaxies
+    pairs_per_source: Annotated[float, Field(gt=0, le=100)] = 1.0  # of a lensed source, in that table
 
 
 class Detection(Section):
@@ -39,6 +44,7 @@ class Detection(Section):
 class Model(Section):
     name: str
     masses: Annotated[MassModel, Field(discriminator="kind")]
+    spins: Annotated[SpinModel, Field(discriminator="kind")] = UniformSpins()
     merger_rate: Annotated[MergerRate, Field(discriminator="kind")]
     optical_depth: OpticalDepth
     magnification: Magnification
@@ -82,6 +88,11 @@ def _read_settings(path: Path) -> dict[str, Any]:
     settings.setdefault("name", path.stem)
     if path == _BUILTIN_FOLDER / "default.toml":
         return settings
+    magnification = settings.get("magnification")
+    if isinstance(magnification, dict) and "pairs" in magnification:
+        if not isinstance(magnification["pairs"], str):
+            raise InputError(f"{path}: magnification.pairs must name a CSV file of image pairs, in quotes.")
+        magnification["pairs"] = read_pair_table(path.parent / magnification["pairs"])
     base = settings.pop("base", "default")
     if base not in BUILTIN_MODELS:
         raise InputError(f"{path}: base = {base!r} is not a built-in model. Use one of: {names}.")

@@ -13,13 +13,15 @@ import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.model.image_pairs import detected_delay_histograms
+from lensscan.model.image_pairs import detected_delay_histograms, nothing_detected
+from lensscan.model.pair_classes import DELAY_LATTICE, DELAY_STEP
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import SelectionGrid
 
 LN10 = np.log(10)
 SHORTEST_DELAY = 1.0  # s: closer images overlap in the detector, and are not reported as two events
 RAREST_BIN = 1e-12  # of the fullest; longer delays are left to the power law
+OUTLIER_SHARE = 1e-4  # of a table's pairs get a broad law of delays, so that none is ruled out
 
 
 class DelayDistribution:
@@ -96,10 +98,7 @@ def galaxy_delay_distribution(population: Population, grid: SelectionGrid) -> De
     log10_delays, histograms = detected_delay_histograms(population, grid)
     counts = histograms.mean(axis=0)
     if not counts.any():
-        raise InputError(
-            f"The {grid.network.name} network detects no lensed pair of the model {population.model.name}. "
-            "Choose a more sensitive network, or lower the model's detection threshold."
-        )
+        raise nothing_detected(population, grid)
     kept = slice(
         np.searchsorted(log10_delays, np.log10(SHORTEST_DELAY) - 1e-9),
         np.flatnonzero(counts > RAREST_BIN * counts.max())[-1] + 1,
@@ -112,6 +111,16 @@ def galaxy_delay_distribution(population: Population, grid: SelectionGrid) -> De
         np.log10(counts[kept]) - log10_delays[kept],
         scatter / np.sqrt(len(histograms)) / LN10,
     )
+
+
+def table_delay_distribution(counts: Array, rows_per_dex: float) -> DelayDistribution:
+    """p_lens from a table's detected pairs on DELAY_LATTICE."""
+    log10_delays, shares = DELAY_STEP * np.array(DELAY_LATTICE), counts / counts.sum()
+    broad = 1 / np.cosh(LN10 * (log10_delays - log10_delays @ shares))
+    shares = shares + OUTLIER_SHARE * broad / broad.sum()
+    shares[-1] = shares[-2] * 10**-DELAY_STEP  # the density ends by falling as 1 / delay^2
+    rows = np.maximum(shares / DELAY_STEP * rows_per_dex, 1)
+    return DelayDistribution.from_shape(log10_delays, np.log10(shares) - log10_delays, rows**-0.5 / LN10)
 
 
 def _away_from_zero(power: Array) -> Array:

@@ -17,8 +17,10 @@ antenna patterns a second time.
 
 import numpy as np
 
+from lensscan.errors import InputError
 from lensscan.model import lenses, sie
 from lensscan.model.arrays import Array
+from lensscan.model.pair_classes import MAGNIFICATION_LATTICE, MAGNIFICATION_STEP
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import BATCHES, SelectionGrid
 from lensscan.model.selection_sources import draw_sources
@@ -32,8 +34,6 @@ CLOSEST_TO_CAUSTIC = 1e-7  # fraction of its radius; nearer sources have delays 
 # Lattices are ranges of integers, which times their step give a log10.
 STEP = 0.025
 LAG_LATTICE = range(-520, 24)  # arrival differences from 1e-13 to 4 units
-MAGNIFICATION_STEP = 0.05
-MAGNIFICATION_LATTICE = range(-40, 91)  # from 0.01 to 30,000
 UNIT_LATTICE = range(-160, 300)  # from 1e-4 to 3e7 s for each Mpc
 DISTANCE_LATTICE = range(40, 210)  # comoving, from 10 Mpc to beyond the farthest source of any cosmology
 
@@ -44,15 +44,13 @@ def detected_delay_histograms(population: Population, grid: SelectionGrid) -> tu
     The batches share no sources, waveforms or source positions, so their scatter gives the error.
     """
     rng = np.random.default_rng(SEED)
-    nodes, weights = np.polynomial.legendre.leggauss(AXIS_RATIO_NODES)
-    axis_ratios = lenses.MIN_AXIS_RATIO + (1 - lenses.MIN_AXIS_RATIO) * (nodes + 1) / 2
-    units = [weight * _time_unit_histogram(q) for q, weight in zip(axis_ratios, weights, strict=True)]
+    galaxies = galaxies_by_axis_ratio()
     product_bin = np.add.outer(np.arange(len(LAG_LATTICE)), np.arange(len(DISTANCE_LATTICE))).ravel()
 
     histograms = []
-    for detected in _detected_shares(population, grid, rng):
+    for detected in detected_shares(population, grid, rng):
         by_axis_ratio = []
-        for axis_ratio, unit in zip(axis_ratios, units, strict=True):
+        for axis_ratio, unit in galaxies:
             by_lag_and_distance = _pair_histogram(axis_ratio, rng) @ detected
             # A direct convolution, because an FFT's rounding would bury the tail.
             by_axis_ratio.append(np.convolve(np.bincount(product_bin, by_lag_and_distance.ravel()), unit))
@@ -60,6 +58,29 @@ def detected_delay_histograms(population: Population, grid: SelectionGrid) -> tu
 
     first = LAG_LATTICE.start + DISTANCE_LATTICE.start + UNIT_LATTICE.start
     return STEP * (first + np.arange(len(histograms[0]))), np.array(histograms)
+
+
+def nothing_detected(population: Population, grid: SelectionGrid) -> InputError:
+    return InputError(
+        f"The {grid.network.name} network detects no lensed pair of the model {population.model.name}. "
+        "Choose a more sensitive network, or lower the model's detection threshold."
+    )
+
+
+def galaxies_by_axis_ratio() -> list[tuple[float, Array]]:
+    """The nodes of a quadrature over axis ratios, each with its galaxies' weights on UNIT_LATTICE."""
+    nodes, weights = np.polynomial.legendre.leggauss(AXIS_RATIO_NODES)
+    axis_ratios = lenses.MIN_AXIS_RATIO + (1 - lenses.MIN_AXIS_RATIO) * (nodes + 1) / 2
+    return [(q, weight * _time_unit_histogram(q)) for q, weight in zip(axis_ratios, weights, strict=True)]
+
+
+def all_pairs(images: sie.LensedImages) -> tuple[Array, Array, Array, Array]:
+    """Every two images of a source: its index, their delay, and the earlier and later magnification."""
+    earlier, later = np.triu_indices(sie.MAX_IMAGES, 1)
+    source, pair = np.nonzero(images.exists[:, later])
+    first, second = (source, earlier[pair]), (source, later[pair])
+    delay = np.maximum(images.delay[second] - images.delay[first], np.finfo(float).tiny)
+    return source, delay, images.magnification[first], images.magnification[second]
 
 
 def draw_weighted_sources(
@@ -89,17 +110,12 @@ def draw_weighted_sources(
 def _pair_histogram(axis_ratio: float, rng: np.random.Generator) -> Array:
     """The cross-section of image pairs, by [arrival difference, the fainter image's magnification]."""
     images, area = draw_weighted_sources(axis_ratio, POSITION_STRATA, rng)
-    earlier, later = np.triu_indices(sie.MAX_IMAGES, 1)
-    source, pair = np.nonzero(images.exists[:, later])
-    first, second = (source, earlier[pair]), (source, later[pair])
-    lag = np.maximum(images.delay[second] - images.delay[first], np.finfo(float).tiny)
-    fainter = np.minimum(images.magnification[first], images.magnification[second])
+    source, lag, earlier, later = all_pairs(images)
+    fainter = np.minimum(earlier, later)
 
     histogram = np.zeros((len(LAG_LATTICE), len(MAGNIFICATION_LATTICE)))
-    for row, row_share in _neighbours(np.log10(lag) / STEP, LAG_LATTICE):
-        for column, column_share in _neighbours(
-            np.log10(fainter) / MAGNIFICATION_STEP, MAGNIFICATION_LATTICE
-        ):
+    for row, row_share in neighbours(np.log10(lag) / STEP, LAG_LATTICE):
+        for column, column_share in neighbours(np.log10(fainter) / MAGNIFICATION_STEP, MAGNIFICATION_LATTICE):
             np.add.at(histogram, (row, column), area[source] * row_share * column_share)
     return histogram
 
@@ -116,13 +132,13 @@ def _time_unit_histogram(axis_ratio: float) -> Array:
     return np.sum(
         [
             np.bincount(bins, weight * share, len(UNIT_LATTICE))
-            for bins, share in _neighbours(position, UNIT_LATTICE)
+            for bins, share in neighbours(position, UNIT_LATTICE)
         ],
         axis=0,
     )
 
 
-def _detected_shares(population: Population, grid: SelectionGrid, rng: np.random.Generator) -> Array:
+def detected_shares(population: Population, grid: SelectionGrid, rng: np.random.Generator) -> Array:
     """Lensed sources that a magnification makes detectable, by [batch, magnification, comoving distance]."""
     detection = population.model.detection
 
@@ -140,7 +156,7 @@ def _detected_shares(population: Population, grid: SelectionGrid, rng: np.random
 
     shares = np.zeros((BATCHES, out_of_reach + 1, len(DISTANCE_LATTICE)))
     distance = sources.distance / (1 + sources.redshift)
-    for column, share in _neighbours(np.log10(distance) / STEP, DISTANCE_LATTICE):
+    for column, share in neighbours(np.log10(distance) / STEP, DISTANCE_LATTICE):
         cell = sources.batch[:, None], row, column[:, None]
         np.add.at(shares, cell, np.outer(sources.weight * share, probability))
     return np.cumsum(shares[:, :out_of_reach], axis=1) * BATCHES / SOURCES
@@ -151,7 +167,7 @@ def _stratified_square(strata: int, rng: np.random.Generator) -> Array:
     return (np.indices((strata, strata)).reshape(2, -1) + rng.random((2, strata**2))) / strata
 
 
-def _neighbours(position: Array, lattice: range) -> list[tuple[Array, Array]]:
+def neighbours(position: Array, lattice: range) -> list[tuple[Array, Array]]:
     """The two lattice points around each position, with shares that keep its mean. Ends collect outliers."""
     place = np.clip(position - lattice.start, 0, len(lattice) - 1)
     below = np.minimum(place.astype(int), len(lattice) - 2)

@@ -13,6 +13,8 @@ which tends to a constant at small distances. The table holds its fourth root: t
 slopes nearly as well as a logarithm, and still reaches zero at the population's edges.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,9 +70,21 @@ class LensedTable(NamedTuple):
 
 
 def lensed_table(population: Population, images: int) -> LensedTable:
-    """Tabulate H_N. In ln(1 + z) the integral is a convolution with the source-frame mass density."""
+    """Tabulate H_N for the power law of magnifications, which every model has."""
+    kernel = partial(_redshift_kernel, population, images)
+    root, origin, step = tabulate_roots(population, population.model.magnification.minimum, kernel)
+    return LensedTable(root[0], origin, step, images)
+
+
+def tabulate_roots(
+    population: Population, least_magnification: float, redshift_kernel: Callable[[Array, Array], Array]
+) -> tuple[Array, Array, Array]:
+    """Fourth roots [term, ln m1, sqrt(-ln q), ln max d] of redshift integrals, with the axes' origin and step.
+
+    In ln(1 + z) each is a convolution of the source-frame mass density with a kernel. Given the edges of
+    bins in ln(1 + z) and distances, `redshift_kernel` returns it as [bin, distance] or [bin, term, distance].
+    """
     masses = population.model.masses
-    least_magnification = population.model.magnification.minimum
     horizon = float(population.cosmology.luminosity_distance(MAX_REDSHIFT)) / np.sqrt(least_magnification)
 
     # Each axis ends on nodes where the density is zero.
@@ -84,16 +98,18 @@ def lensed_table(population: Population, images: int) -> LensedTable:
 
     substep = _LOG_MASS_STEP / _SUBSTEPS
     shifts = int(np.ceil(np.log1p(MAX_REDSHIFT) / substep))
-    kernel = _redshift_kernel(population, images, np.arange(shifts + 1) * substep, np.exp(log_distance))
+    kernel = redshift_kernel(np.arange(shifts + 1) * substep, np.exp(log_distance)).reshape(shifts, -1)
     lattice = np.arange(log_mass.size)[:, None] * _SUBSTEPS - np.arange(shifts) + shifts
     source_mass = np.exp(log_mass[0] + (np.arange(lattice.max() + 1) - shifts - 0.5) * substep)
 
-    root = np.empty((log_mass.size, _RATIO_NODES, log_distance.size), dtype=np.float32)
+    terms = kernel.shape[1] // log_distance.size
+    root = np.empty((terms, log_mass.size, _RATIO_NODES, log_distance.size), dtype=np.float32)
     for column, mass_ratio in enumerate(np.exp(-np.maximum(root_ratio**2, _EVEN_MASS_GAP))):
         density = population.mass_density(source_mass, mass_ratio * source_mass)
-        root[:, column] = np.sqrt(np.sqrt(density[lattice] @ kernel))
+        integrals = (density[lattice] @ kernel).reshape(log_mass.size, terms, -1)
+        root[:, :, column] = np.sqrt(np.sqrt(integrals)).swapaxes(0, 1)
     axes = (log_mass, root_ratio, log_distance)
-    return LensedTable(root, np.array([a[0] for a in axes]), np.array([a[1] - a[0] for a in axes]), images)
+    return root, np.array([a[0] for a in axes]), np.array([a[1] - a[0] for a in axes])
 
 
 def _redshift_kernel(population: Population, images: int, bin_edges: Array, distances: Array) -> Array:

@@ -3,19 +3,32 @@
 Mergers have p(z) ~ R(z) (dV_c / dz) / (1 + z). The lensed ones follow tau p(z), the others (1 - tau) p(z).
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from lensscan.model.arrays import Array
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.definition import Model
 from lensscan.model.masses import MassDistribution
+from lensscan.model.pair_classes import LN_MAGNIFICATIONS, PairClasses
 from lensscan.model.redshift import MAX_REDSHIFT
 from lensscan.model.tabulated import Tabulated
 
+if TYPE_CHECKING:
+    from lensscan.model.delays import DelayDistribution
+
 
 class Population:
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self, model: Model, delays: DelayDistribution | None = None, classes: PairClasses | None = None
+    ) -> None:
+        """`delays` and `classes` describe the pairs that one network detects. Only pairs need them."""
         self.model = model
+        self.delays = delays
+        self._classes = classes
         self.cosmology = Cosmology(model.cosmology.H0, model.cosmology.Om0)
         self.redshifts = np.geomspace(1e-5, MAX_REDSHIFT, 4096)
         self._masses = MassDistribution(model.masses)
@@ -37,7 +50,39 @@ class Population:
 
     def spin_ratio(self, chi_eff: Array, mass_ratio: Array) -> Array:
         """p(chi_eff | q), over that of the reference prior."""
-        return np.ones(np.broadcast(chi_eff, mass_ratio).shape)
+        return self.model.spins.ratio(chi_eff, mass_ratio)
+
+    def draw_chi_eff(self, mass_ratio: Array, rng: np.random.Generator) -> Array:
+        first, second = self.model.spins.draw_aligned(np.shape(mass_ratio), rng)
+        return (first + mass_ratio * second) / (1 + mass_ratio)
+
+    @property
+    def pair_classes(self) -> PairClasses:
+        """For a model whose magnifications depend on the delay."""
+        if self._classes is None:
+            raise ValueError(
+                f"the pairs of the model {self.model.name} depend on a network: "
+                "build its population with scan.delay_cache.pair_population"
+            )
+        return self._classes
+
+    def magnification_density(self, magnifications: Array, delay: float | None = None) -> Array:
+        """The joint density of [image, ...]. `delay` is the second image's time less the first's, in seconds.
+
+        Only a pair with a delay can follow the lenses; all else follows the power law of `lensed_table`.
+        """
+        if delay is not None and len(magnifications) == 2 and self.model.magnification.depends_on_delay:
+            earlier, later = magnifications if delay >= 0 else magnifications[::-1]
+            return self.pair_classes.density(earlier, later, delay)
+        least = self.model.magnification.minimum
+        each = 2 * least**2 / np.maximum(magnifications, least) ** 3 * (np.asarray(magnifications) >= least)
+        return np.prod(each, axis=0)
+
+    def least_magnification(self, delay: float | None = None) -> float:
+        """Below this `magnification_density` is zero. Give a delay for a pair only."""
+        if delay is not None and self.model.magnification.depends_on_delay:
+            return float(np.exp(LN_MAGNIFICATIONS[0]))
+        return self.model.magnification.minimum
 
     def optical_depth(self, redshift: Array) -> Array:
         return self.model.optical_depth.at(redshift, self.cosmology)

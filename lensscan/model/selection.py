@@ -10,20 +10,27 @@ and for the density 2 mu_min^2 mu^-3, P = min(1, (mu_min rho_j^2 / threshold^2)^
 The images of a source share masses, spins, orientation and sky position. Each has its own network, its own
 set of live detectors and, if the Earth turns, its own uniform sidereal time. A source that arrives while
 no detector is on counts as missed: the shares are of all sources that arrive inside the runs' windows.
+
+A scan's pairs use `pair_beta`, in which the Earth turns by each pair's own delay and the magnifications
+may be those of the lenses.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.delays import DelayDistribution
+from lensscan.model.pair_classes import LN_DELAYS, LN_MAGNIFICATIONS, RHOS
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import BATCHES, SelectionGrid
 from lensscan.model.selection_sources import Sources, draw_sources
+from lensscan.model.tabulated import cumulative_integral
 
 _SOURCES = 2**16
+_EARTH_SPIN = 7.292_115e-5  # rad / s
 
 
 class Estimate(NamedTuple):
@@ -52,27 +59,99 @@ def unlensed_sources(
 
 
 def beta(population: Population, grids: Sequence[SelectionGrid], *, seed: int = 0) -> Estimate:
-    """The share of lensed sources with all N images detected, given one grid for each image."""
+    """The share of lensed sources with all N images detected, given one grid for each image.
+
+    The magnifications follow the power law, as in `lensed_table`.
+    """
+    return _detected_share(population, grids, *lensed_detections(population, grids, seed=seed))
+
+
+def pair_beta(population: Population, grids: Sequence[SelectionGrid], *, seed: int = 0) -> Estimate:
+    """The detected pairs for each lensed source, with the magnifications of `pair_weights`."""
+    if population.model.magnification.depends_on_delay:
+        detections = _lens_pair_detections(population, grids, seed)
+    else:
+        detections = lensed_detections(population, grids, seed=seed, delays=population.delays)
+    return _detected_share(population, grids, *detections)
+
+
+def lensed_detections(
+    population: Population,
+    grids: Sequence[SelectionGrid],
+    *,
+    seed: int = 0,
+    delays: DelayDistribution | None = None,
+) -> tuple[Sources, Array]:
+    """Weighted lensed sources, and the chance that all their images are detected, under the power law.
+
+    The images of a pair in one network are `delays` apart, if given. All others have unrelated times.
+    """
     if not grids:
         raise InputError("beta needs at least one image: give one selection grid for each.")
     grids = sorted(grids, key=lambda grid: grid.network.name)  # so that their order changes nothing
-    detection = population.model.detection
-    # An image at the least magnification is just detected with this unmagnified SNR.
-    sure_snr = detection.snr_threshold / np.sqrt(population.model.magnification.minimum)
+    rng = np.random.default_rng(seed)
+    sources = _lensed_sources(population, grids, rng)
+    delay = None if delays is None else delays.quantile(rng.random(_SOURCES))
+    all_detected = np.ones(_SOURCES)
+    for margin, probability in _margins(population, grids, sources, delay, rng):
+        all_detected *= np.minimum(margin * population.model.magnification.minimum, 1) ** 2 @ probability
+    return sources, all_detected
+
+
+def _lens_pair_detections(
+    population: Population, grids: Sequence[SelectionGrid], seed: int
+) -> tuple[Sources, Array]:
+    """Each source gets a class, a delay and a distance ratio. The fainter magnification is summed over."""
+    classes, rng = population.pair_classes, np.random.default_rng(seed)
+    sources = _lensed_sources(population, grids[:1], rng)  # both images are bright together, so one guides
+    cells = rng.choice(classes.detected.size, _SOURCES, p=classes.detected.ravel() / classes.detected.sum())
+    kind, delay_node, rho_node = np.unravel_index(cells, classes.detected.shape)
+    delay = np.exp(LN_DELAYS[delay_node] + (LN_DELAYS[1] - LN_DELAYS[0]) * rng.uniform(-0.5, 0.5, _SOURCES))
+
+    bright_enough, chances = [], []
+    for sign, (margin, chance) in zip((1, -1), _margins(population, grids, sources, delay, rng), strict=True):
+        excess = 2 * np.maximum(sign * RHOS[rho_node], 0)  # ln of this image's magnification over the fainter
+        needed = -np.log(np.maximum(margin, 1e-100)) - excess[:, None]
+        for j, intensity in enumerate(classes.intensity):
+            above = -cumulative_integral(intensity[::-1], LN_MAGNIFICATIONS[::-1])[::-1]
+            needed[kind == j] = np.interp(needed[kind == j], LN_MAGNIFICATIONS, above / classes.shares[j])
+        bright_enough.append(needed)
+        chances.append(chance)
+    first, second = bright_enough
+    both = [np.minimum(column[:, None], second) @ chances[1] for column in first.T]
+    return sources, chances[0] @ both
+
+
+def _lensed_sources(
+    population: Population, grids: Sequence[SelectionGrid], rng: np.random.Generator
+) -> Sources:
+    # An image at the power law's least magnification is just detected with this unmagnified SNR.
+    sure_snr = population.model.detection.snr_threshold / np.sqrt(population.model.magnification.minimum)
 
     def promise(total_mass: Array, distance: Array) -> Array:
         margins = [_rough_snr(grid, total_mass, distance) / sure_snr for grid in grids]
         return np.prod([_soft_step(margin, power=4) for margin in margins], axis=0)
 
-    rng = np.random.default_rng(seed)
-    sources = draw_sources(population, _SOURCES, rng, lensed=True, promise=promise)
-    all_detected = np.ones(_SOURCES)
-    for grid in grids:
-        gmst = rng.uniform(0, 2 * np.pi, _SOURCES) if detection.earth_turns else 0.0
+    return draw_sources(population, _SOURCES, rng, lensed=True, promise=promise)
+
+
+def _margins(
+    population: Population,
+    grids: Sequence[SelectionGrid],
+    sources: Sources,
+    delay: Array | None,
+    rng: np.random.Generator,
+) -> Iterator[tuple[Array, Array]]:
+    """For each image: unmagnified (SNR / threshold)^2 by [source, live set], and each set's probability."""
+    detection = population.model.detection
+    for image, grid in enumerate(grids):
+        gmst: Array | float = 0.0
+        if detection.earth_turns and delay is not None and grid.network == grids[0].network:
+            gmst = image * _EARTH_SPIN * delay
+        elif detection.earth_turns:
+            gmst = rng.uniform(0, 2 * np.pi, _SOURCES)
         live, probability = grid.network.live_sets(duty_factors=detection.duty_factors)
-        margin_squared = sources.snr_squared(grid, gmst) @ live.T / sure_snr**2
-        all_detected *= np.minimum(margin_squared, 1) ** 2 @ probability
-    return _detected_share(population, grids, sources, all_detected)
+        yield sources.snr_squared(grid, gmst) @ live.T / detection.snr_threshold**2, probability
 
 
 def with_lone_images(unlensed: Estimate, single_image: Estimate, fraction: float) -> Estimate:

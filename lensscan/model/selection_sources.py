@@ -15,6 +15,7 @@ from lensscan.model.arrays import Array
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.tabulated import Tabulated
+from lensscan.model.waveforms import isotropic_binaries
 
 _MASS_POOL = 2**19
 _MASS_CELLS = 48
@@ -75,12 +76,23 @@ def draw_sources(
 
     chosen = members[np.cumsum(occupancy)[row] - 1 - rng.integers(occupancy[row])]
     redshift = redshifts.quantile(rng.uniform(cdf[column], cdf[column + 1]))
+    binary = chosen % BATCHES * BATCH_SIZE + rng.integers(BATCH_SIZE, size=count)
+    spin_weight = _spin_weight(population, binary, mass_2[chosen] / mass_1[chosen])
     return Sources(
         mass_1[chosen] * (1 + redshift),
         mass_2[chosen] * (1 + redshift),
         redshift,
         luminosity_distance(redshift),
-        chosen % BATCHES * BATCH_SIZE + rng.integers(BATCH_SIZE, size=count),
+        binary,
         *draw_directions(count, rng),
-        weight=proposal.sum() / guess[row, column],
+        weight=proposal.sum() / guess[row, column] * spin_weight,
     )
+
+
+def _spin_weight(population: Population, binary: Array, mass_ratio: Array) -> Array | float:
+    """The bank has the reference prior's spins. They are reweighted in chi_eff, as an event's samples are."""
+    if population.model.spins.kind == "uniform":
+        return 1.0
+    bank = isotropic_binaries(BATCHES, BATCH_SIZE)
+    chi_eff = (bank.spin_1[binary, 2] + mass_ratio * bank.spin_2[binary, 2]) / (1 + mass_ratio)
+    return population.spin_ratio(chi_eff, mass_ratio)

@@ -53,14 +53,18 @@ def solve_images(source_x: Array, source_y: Array, axis_ratio: Array) -> LensedI
 
     # Inside the caustic, a further minimum and saddle lie in the fourth quadrant, either side of the
     # angle at which they would merge if the source moved straight outwards.
+    reach_x, reach_y = caustic(np.zeros(1), axis_ratio)[0], caustic(np.full(1, QUARTER_TURN), axis_ratio)[1]
+    near = np.flatnonzero((x <= reach_x) & (y <= reach_y))  # the box around the caustic
+    near_x, near_y, near_ratio = x[near], y[near], axis_ratio[near]
+
     def caustic_side(phi: Array) -> Array:
-        caustic_x, caustic_y = caustic(-phi, axis_ratio)
-        return caustic_x * y - caustic_y * x
+        caustic_x, caustic_y = caustic(-phi, near_ratio)
+        return caustic_x * near_y - caustic_y * near_x
 
     merging = _bisect(caustic_side, 0.0, -QUARTER_TURN)
-    inside = _radius_slope(merging, x, y, axis_ratio) < 0
-    find(2, inside, -QUARTER_TURN, merging[inside])
-    find(3, inside, 0.0, merging[inside])
+    inside = _radius_slope(merging, near_x, near_y, near_ratio) < 0
+    find(2, near[inside], -QUARTER_TURN, merging[inside])
+    find(3, near[inside], 0.0, merging[inside])
 
     order = np.argsort(-radius, axis=1, kind="stable")
     radius, angle = np.take_along_axis(radius, order, 1), np.take_along_axis(angle, order, 1)

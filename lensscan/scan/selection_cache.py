@@ -16,7 +16,7 @@ import numpy as np
 
 from lensscan.model.networks import NETWORK_NAMES, Network, get_network
 from lensscan.model.population import Population
-from lensscan.model.selection import Estimate, alpha, beta, with_lone_images
+from lensscan.model.selection import Estimate, alpha, beta, pair_beta, with_lone_images
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.model.selection_tables import MASS_RATIOS, assemble_grid, tabulate_mass_ratio
 from lensscan.scan.array_cache import cache_path, read_cached, write_cached
@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 # Raise these when a change of method, nodes or draws changes the numbers.
 _GRID_REVISION = 2
-_VALUE_REVISION = 2
+_VALUE_REVISION = 3
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def selection_values(population: Population, grids: Mapping[str, SelectionGrid])
         single[name] = _cached_value("beta", population, [grid], partial(beta, population, [grid]))
     for first, second in combinations_with_replacement(sorted(grids), 2):
         images = [grids[first], grids[second]]
-        value = _cached_value("beta", population, images, partial(beta, population, images))
+        value = _cached_value("pair-beta", population, images, partial(pair_beta, population, images))
         pairs[first, second] = pairs[second, first] = value
     fraction = population.lone_image_fraction
     mixed = {name: with_lone_images(unlensed[name], single[name], fraction) for name in grids}
@@ -113,6 +113,8 @@ def _cached_value(
         "draws": np.ravel(
             [*population.draw_masses(8, rng), population.draw_redshifts(8, rng, lensed=True)]
         ).tolist(),
+        # These stand for the network that a population's pairs are conditional on.
+        "delays": population.delays and population.delays.quantile(np.array([0.1, 0.5, 0.9])).tolist(),
         # A grid may come from a store, so its content counts and not its name.
         "grids": [
             [asdict(grid.network), hashlib.sha256(grid.ln_rms_snr.tobytes()).hexdigest()] for grid in grids

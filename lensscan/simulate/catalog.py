@@ -11,23 +11,24 @@ import pandas as pd
 from distributed import Client
 
 import lensscan
-from lensscan.catalog.names import name_from_gps
 from lensscan.errors import InputError
 from lensscan.model.definition import Model, load_model
-from lensscan.model.networks import Network, get_network
 from lensscan.model.population import Population
-from lensscan.model.runs import Window, known_runs
+from lensscan.model.runs import Window
+from lensscan.scan.catalog_tables import DEFAULT_DELAY_NETWORK
 from lensscan.scan.cluster import dask_client
-from lensscan.scan.delay_cache import delay_distribution
+from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.progress import Display
 from lensscan.scan.scheduling import Shared, run_tasks, share
 from lensscan.scan.selection_cache import selection_grids
-from lensscan.simulate.sources import Columns, Survey
+from lensscan.simulate.sources import Survey
 from lensscan.simulate.tasks import EventBatch, SourceBatch, event_batch, source_batch
+from lensscan.simulate.truth import detected_images, fill_catalog, truth_table
+from lensscan.simulate.windows import simulated_windows
 
 logger = logging.getLogger(__name__)
 
-SOURCES_PER_TASK = 200  # part of what a seed means
+SOURCES_PER_TASK = {False: 200, True: 20}  # seen once, and lensed; part of what a seed means
 EVENTS_PER_TASK = 20
 LOWEST_SNR_THRESHOLD = 5.0  # leaves room above the SNR at which the samples' distance prior ends
 PRIORS = {"distance_prior": "euclidean", "mass_prior": "flat-detector", "spin_prior": "isotropic"}
@@ -40,6 +41,7 @@ def simulate(
     lensed_fraction: float = 0.1,
     samples: int = 5_000,
     network: str = "O4",
+    days: float | None = None,
     model: str | Path | Model = "default",
     seed: int = 0,
     workers: int | None = None,
@@ -48,22 +50,22 @@ def simulate(
 ) -> pd.DataFrame:
     """Write a mock catalog into a new or empty folder, and return its truth table in order of time.
 
-    `lensed_fraction` is the share of the events that belong to lensed pairs. The same arguments give the
-    same files, with any number of workers.
+    `lensed_fraction` is the share of the events that are one of several images of a source. `network` may
+    name several runs, as in "O1,O2,O3"; `days` replaces one network's runs by a window of that length.
+    The same arguments give the same files, with any number of workers.
     """
     folder, model = Path(folder), load_model(model)
     _check_settings(events, lensed_fraction, samples, seed, model)
-    windows = simulated_windows(get_network(network))
+    windows = simulated_windows(network, days)
     _check_empty(folder)
-    pairs = min(int(lensed_fraction * events / 2 + 0.5), events // 2)
+    lensed_events = 2 * min(int(lensed_fraction * events / 2 + 0.5), events // 2)
     display = Display(visible=progress)
 
     with dask_client(workers=workers, client=client) as client:
-        population, grid = Population(model), selection_grids([network], client)[network]
-        delays = delay_distribution(population, grid) if pairs else None
-        with share(client, Survey(population, grid, windows, delays)) as survey:
-            truth = _draw_truth(client, survey, grid.network, events - 2 * pairs, pairs, seed, display)
-            manifest = truth[["name", "gps"]].assign(file="samples/" + truth["name"] + ".feather", **PRIORS)
+        observed = build_survey(model, windows, client, lensed=lensed_events > 0)
+        with share(client, observed) as survey:
+            truth = _draw_truth(client, survey, events, lensed_events, seed, display)
+            manifest = _manifest(truth, windows)
             try:
                 (folder / "samples").mkdir(parents=True)
             except OSError as error:
@@ -74,7 +76,7 @@ def simulate(
     settings = {
         "lensscan_version": lensscan.__version__,
         "events": int(events),
-        "lensed_pairs": int(pairs),
+        "lensed_pairs": int((truth["image"] - 1).sum()),
         "samples": int(samples),
         "seed": int(seed),
         "network": network,
@@ -84,20 +86,39 @@ def simulate(
     (folder / "simulation.json").write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
     truth.to_csv(folder / "truth.csv", index=False)
     manifest.to_csv(folder / "catalog.csv", index=False)  # last, so that it marks a finished catalog
+    if lensed_events and (delay_network := _delay_network(windows)) != DEFAULT_DELAY_NETWORK:
+        logger.warning("Scan with --network %s, so that the lensed delays are that network's.", delay_network)
     return truth
 
 
-def simulated_windows(network: Network) -> tuple[Window, ...]:
-    """The network's own runs. One that has not observed borrows the dates of O4."""
-    runs = known_runs()
-    if own := tuple(run for run in runs if run.network == network.name):
-        return own
-    logger.warning(
-        "%s has no observing run, so its events get the dates of O4. Scan them with --network %s.",
-        network.name,
-        network.name,
+def build_survey(
+    model: Model, windows: tuple[Window, ...], client: Client | None = None, *, lensed: bool = True
+) -> Survey:
+    """Only `lensed` pairs under the power law need p_lens, which takes seconds to compute."""
+    grids = selection_grids((window.network for window in windows), client)
+    if not lensed or model.magnification.depends_on_delay:
+        return Survey(Population(model), grids, windows)
+    delay_network = _delay_network(windows)
+    delay_grid = selection_grids([delay_network], client)[delay_network]
+    return Survey(pair_population(model, delay_grid), grids, windows)
+
+
+def _delay_network(windows: tuple[Window, ...]) -> str:
+    """The only network, or else the one that a scan takes by default."""
+    names = {window.network for window in windows}
+    return names.pop() if len(names) == 1 else DEFAULT_DELAY_NETWORK
+
+
+def _manifest(truth: pd.DataFrame, windows: tuple[Window, ...]) -> pd.DataFrame:
+    start, end = np.array([(window.start, window.end) for window in windows]).T
+    held_by = np.searchsorted(start, truth["gps"], side="right") - 1
+    return truth[["name", "gps"]].assign(
+        file="samples/" + truth["name"] + ".feather",
+        **PRIORS,
+        window_start=start[held_by],
+        window_end=end[held_by],
+        network=truth["network"],
     )
-    return tuple(run._replace(network=network.name) for run in runs if run.network == "O4")
 
 
 def _check_settings(events: int, lensed_fraction: float, samples: int, seed: int, model: Model) -> None:
@@ -119,45 +140,22 @@ def _check_empty(folder: Path) -> None:
 
 
 def _draw_truth(
-    client: Client,
-    survey: Shared[Survey],
-    network: Network,
-    singles: int,
-    pairs: int,
-    seed: int,
-    display: Display,
+    client: Client, survey: Shared[Survey], events: int, lensed_events: int, seed: int, display: Display
 ) -> pd.DataFrame:
+    # Enough of each kind, however the lensed events divide into twos, threes and fours.
+    totals = {False: events - lensed_events + min(lensed_events, 3), True: lensed_events // 2}
     batches = [
-        SourceBatch(paired, number, min(SOURCES_PER_TASK, total - start))
-        for paired, total in ((False, singles), (True, pairs))
-        for number, start in enumerate(range(0, total, SOURCES_PER_TASK))
+        SourceBatch(paired, number, min(SOURCES_PER_TASK[paired], total - start))
+        for paired, total in totals.items()
+        for number, start in enumerate(range(0, total, SOURCES_PER_TASK[paired]))
     ]
     drawn = {}
-    with display.bar("Drawing sources", singles + pairs) as advance:
+    with display.bar("Drawing sources", sum(totals.values())) as advance:
         for batch, columns in run_tasks(client, source_batch, batches, survey, seed):
             drawn[batch] = columns
             advance(batch.sources)
-    return truth_table([drawn[batch] for batch in batches], network)
-
-
-def truth_table(batches: list[Columns], network: Network) -> pd.DataFrame:
-    """One row for each image, in order of time. Sources are numbered as they first appear."""
-    names = np.array([detector.name for detector in network.detectors])
-    tables, first = [], 0
-    for columns in batches:
-        sources, images = columns["gps"].shape
-        source, image = np.indices((sources, images)).reshape(2, -1)
-        values = {name: column.ravel() for name, column in columns.items() if name != "live"}
-        detectors = [" ".join(names[live]) for live in columns["live"].reshape(-1, names.size)]
-        labels = {"source": first + source, "image": image + 1, "images": images}
-        tables.append(pd.DataFrame(labels | values | {"detectors": detectors}))
-        first += sources
-    truth = pd.concat(tables).sort_values("gps", kind="stable", ignore_index=True)
-    truth["source"] = pd.factorize(truth["source"])[0]
-    stems = truth["gps"].map(name_from_gps)
-    repeat = stems.groupby(stems).cumcount() + 1  # events can share a second
-    truth.insert(0, "name", stems.where(repeat == 1, stems + "_" + repeat.astype(str)))
-    return truth
+    images = detected_images([drawn[batch] for batch in batches])
+    return truth_table(fill_catalog(images, events, lensed_events))
 
 
 def _write_events(

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 EVENTS = 200
 LENSED_PAIRS = 10  # far more than nature gives, so that there is something to find
 NETWORK = "O4"
-_REVISION = 1  # raise it when a change to the simulation changes its files
+_REVISION = 2  # raise it when a change to the simulation changes its files
 
 
 def demo_catalog(client: Client | None = None) -> Path:

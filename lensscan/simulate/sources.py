@@ -1,29 +1,30 @@
 """Detected sources, drawn by rejection from a model's population.
 
-An image of magnification mu lies at the apparent distance d / sqrt(mu). Each image's mu is drawn on its own
-from 2 mu_min^2 mu^-3. The first arrives uniformly over the windows and the second after a delay from p_lens.
-A source is kept if every image falls inside a window, with an optimal SNR in the live detectors above the
-model's threshold.
+An image of magnification mu lies at the apparent distance d / sqrt(mu). It is detected if it falls inside a
+window, with an optimal SNR in that network's live detectors above the model's threshold.
+
+The first detected image of a source arrives uniformly over the windows. In a quad that may be the second or
+third to arrive, so each lens is tried once for each such image, every time with another binary.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from lensscan.errors import InputError
-from lensscan.model.antenna import sidereal_angle
+from lensscan.model.antenna import draw_directions, sidereal_angle
 from lensscan.model.arrays import Array
-from lensscan.model.delays import DelayDistribution
 from lensscan.model.population import Population
 from lensscan.model.runs import Window
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.model.spins import draw_isotropic_chi_eff
 from lensscan.simulate.extrinsic import response
+from lensscan.simulate.images import Images, draw_multiple_images, draw_single_images
 
 TRIALS = 50_000  # sources tried at a time
 LOWEST_DETECTED_SHARE = 1e-7  # below this a catalog would take days
 
-Columns = dict[str, Array]  # each [source, image]; "live" is [source, image, detector]
+Columns = dict[str, Array]  # each [source, image]; "detected" tells which images are events
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,12 @@ class Survey:
     """A population, and when and how it is observed."""
 
     population: Population
-    grid: SelectionGrid
+    grids: Mapping[str, SelectionGrid]  # by network
     windows: tuple[Window, ...]
-    delays: DelayDistribution | None  # needed for pairs alone
 
 
 def draw_sources(survey: Survey, count: int, rng: np.random.Generator, *, paired: bool) -> Columns:
-    """`count` detected sources: lensed ones with two images, or those seen once."""
+    """`count` sources: lensed ones with two or more detected images, or those seen once."""
     found: list[Columns] = []
     total = 0
     while total < count:
@@ -45,7 +45,7 @@ def draw_sources(survey: Survey, count: int, rng: np.random.Generator, *, paired
         total += len(found[-1]["gps"])
         if (total + 3) < LOWEST_DETECTED_SHARE * TRIALS * len(found):
             raise InputError(
-                f"The {survey.grid.network.name} network detected {total} of {TRIALS * len(found):,} "
+                f"The {', '.join(survey.grids)} network detected {total} of {TRIALS * len(found):,} "
                 f"{'lensed pairs' if paired else 'sources'} of the model {survey.population.model.name}. "
                 "Choose a more sensitive network, or lower the model's detection threshold."
             )
@@ -53,71 +53,90 @@ def draw_sources(survey: Survey, count: int, rng: np.random.Generator, *, paired
 
 
 def try_sources(survey: Survey, trials: int, rng: np.random.Generator, *, paired: bool) -> Columns:
-    """Those of `trials` sources that are detected, in the order drawn."""
-    population, grid = survey.population, survey.grid
-    detection = population.model.detection
-    redshift, magnification = _draw_redshifts(population, trials, rng, paired=paired)
-    distance = population.cosmology.luminosity_distance(redshift) / np.sqrt(magnification)
+    """What is detected when `trials` sources arrive in the live time, in the order drawn."""
+    population = survey.population
+    images = (draw_multiple_images if paired else draw_single_images)(population, trials, rng)
+    needed = 2 if paired else 1
+    lens, first = np.nonzero(images.magnification[:, needed - 1 :])
 
     # Most sources are too far for the loudest masses, and most others too far for their own, at any angle.
-    least_loudness = detection.snr_threshold * distance.max(axis=1)
-    near = np.flatnonzero(least_loudness < np.linalg.norm(np.exp(grid.ln_face_on_snr).max(axis=(0, 1))))
-    masses = np.array(population.draw_masses(near.size, rng)) * (1 + redshift[near, 0])
-    face_on = grid.optimal_snr(*masses)
-    loud = np.linalg.norm(face_on, axis=1) > least_loudness[near]
-    (mass_1, mass_2), face_on, kept = masses[:, loud], face_on[loud], near[loud]
+    z, magnification = images.redshift[lens], np.sort(images.magnification)[lens, -needed]
+    distance = population.cosmology.luminosity_distance(z) / np.sqrt(magnification)
+    least_loudness = population.model.detection.snr_threshold * distance
+    grids = survey.grids.values()
+    loudest = max(np.linalg.norm(np.exp(grid.ln_face_on_snr).max(axis=(0, 1))) for grid in grids)
+    near = np.flatnonzero(least_loudness < loudest)
+    masses = np.array(population.draw_masses(near.size, rng)) * (1 + z[near])
+    loudness = np.max([np.linalg.norm(grid.optimal_snr(*masses), axis=1) for grid in grids], axis=0)
+    loud = loudness > least_loudness[near]
+    lens, first = lens[near[loud]], first[near[loud]]
 
-    count = kept.size
-    ra, psi = rng.uniform(0, 2 * np.pi, (count, 1)), rng.uniform(0, np.pi, (count, 1))
-    dec, cos_theta_jn = np.arcsin(rng.uniform(-1, 1, (count, 1))), rng.uniform(-1, 1, (count, 1))
-    gps = _draw_times(survey, count, rng, paired=paired)
-    angle = sidereal_angle(gps if detection.earth_turns else gps[:, :1])
-    sets, probability = grid.network.live_sets(duty_factors=detection.duty_factors)
-    live = sets[rng.choice(len(sets), gps.shape, p=probability)]
-    amplitude = live * face_on[:, None] * response(grid.network, ra, dec, psi, cos_theta_jn, angle)
-    snr = np.linalg.norm(amplitude, axis=-1) / distance[kept]
-    observed = np.any([(window.start <= gps) & (gps <= window.end) for window in survey.windows], axis=0)
-    detected = np.all(observed & (snr > detection.snr_threshold), axis=1)
+    columns = _observe(survey, Images(*(column[lens] for column in images)), masses[:, loud], first, rng)
+    detected = columns["detected"]
+    kept = (detected.sum(axis=1) >= needed) & (detected.argmax(axis=1) == first)
+    return {name: np.broadcast_to(values, detected.shape)[kept] for name, values in columns.items()}
 
-    columns = {
-        "gps": gps,
-        "mass_1": mass_1[:, None],
-        "mass_2": mass_2[:, None],
-        "chi_eff": draw_isotropic_chi_eff(mass_2 / mass_1, rng)[:, None],
-        "luminosity_distance": distance[kept],
+
+def _observe(
+    survey: Survey, images: Images, masses: Array, first: Array, rng: np.random.Generator
+) -> Columns:
+    """Give sources their angles, and times at which image number `first` is inside a window."""
+    population, detection = survey.population, survey.population.model.detection
+    count, (mass_1, mass_2) = first.size, masses
+    (ra, dec, psi), cos_theta_jn = draw_directions(count, rng), rng.uniform(-1, 1, count)
+    gps = _draw_times(survey.windows, images.delay - images.delay[np.arange(count), first, None], rng)
+    angle = sidereal_angle(gps if detection.earth_turns else np.broadcast_to(gps[:, :1], gps.shape))
+    with np.errstate(divide="ignore"):
+        true_distance = population.cosmology.luminosity_distance(images.redshift)
+        distance = true_distance[:, None] / np.sqrt(images.magnification)
+
+    snr, network, detectors = (
+        np.zeros(gps.shape),
+        np.full(gps.shape, "", object),
+        np.full(gps.shape, "", object),
+    )
+    for window in survey.windows:
+        grid = survey.grids[window.network]
+        inside = (window.start <= gps) & (gps <= window.end) & (images.magnification > 0)
+        source = np.nonzero(inside)[0]
+        sets, probability = grid.network.live_sets(duty_factors=detection.duty_factors)
+        chosen = rng.choice(len(sets), source.size, p=probability)
+        pattern = response(
+            grid.network, ra[source], dec[source], psi[source], cos_theta_jn[source], angle[inside]
+        )
+        amplitude = sets[chosen] * grid.optimal_snr(mass_1[source], mass_2[source]) * pattern
+        snr[inside] = np.linalg.norm(amplitude, axis=-1) / distance[inside]
+        names = np.array([detector.name for detector in grid.network.detectors])
+        detectors[inside] = np.array([" ".join(names[live]) for live in sets], object)[chosen]
+        network[inside] = window.network
+
+    of_source = {
+        "mass_1": mass_1,
+        "mass_2": mass_2,
+        "chi_eff": population.draw_chi_eff(mass_2 / mass_1, rng),
         "theta_jn": np.arccos(cos_theta_jn),
         "ra": ra,
         "dec": dec,
         "psi": psi,
-        "redshift": redshift[kept],
-        "magnification": magnification[kept],
-        "sidereal_angle": angle,
-        "optimal_snr": snr,
+        "redshift": images.redshift,
+        "lens_images": np.count_nonzero(images.magnification, axis=1),
     }
-    found = {name: np.broadcast_to(values, gps.shape)[detected] for name, values in columns.items()}
-    return found | {"live": live[detected]}
+    return {
+        "gps": gps,
+        **{name: values[:, None] for name, values in of_source.items()},
+        "image_type": images.image_type,
+        "magnification": images.magnification,
+        "luminosity_distance": distance,
+        "sidereal_angle": angle,
+        "network": network,
+        "detectors": detectors,
+        "optimal_snr": snr,
+        "detected": snr > detection.snr_threshold,
+    }
 
 
-def _draw_redshifts(
-    population: Population, count: int, rng: np.random.Generator, *, paired: bool
-) -> tuple[Array, Array]:
-    """Redshifts [source, 1] and magnifications [source, image]. Sources seen once include lone images."""
-    lensed = rng.random(count) < (1 if paired else population.lone_image_fraction)
-    redshift, magnification = np.empty(count), np.ones((count, 2 if paired else 1))
-    for kind in (False, True):
-        redshift[lensed == kind] = population.draw_redshifts(int(np.sum(lensed == kind)), rng, lensed=kind)
-    survival = 1 - rng.random(magnification[lensed].shape)
-    magnification[lensed] = population.model.magnification.minimum / np.sqrt(survival)
-    return redshift[:, None], magnification
-
-
-def _draw_times(survey: Survey, count: int, rng: np.random.Generator, *, paired: bool) -> Array:
+def _draw_times(windows: tuple[Window, ...], offsets: Array, rng: np.random.Generator) -> Array:
     """GPS times [source, image], to the millisecond so that tables hold them exactly."""
-    start, end = np.array([(window.start, window.end) for window in survey.windows]).T
-    window = rng.choice(start.size, count, p=(end - start) / np.sum(end - start))
-    times = [rng.uniform(start[window], end[window])]
-    if paired:
-        if survey.delays is None:
-            raise ValueError("pairs need a delay distribution")
-        times.append(times[0] + survey.delays.quantile(rng.random(count)))
-    return np.stack(times, axis=1).round(3)
+    start, end = np.array([(window.start, window.end) for window in windows]).T
+    window = rng.choice(start.size, len(offsets), p=(end - start) / np.sum(end - start))
+    return (rng.uniform(start[window], end[window])[:, None] + offsets).round(3)

@@ -58,9 +58,9 @@ def event_data(truth: Mapping[Any, Any], row: int, grid: SelectionGrid, seed: in
 
 def event_batch(batch: EventBatch, survey: Shared[Survey], seed: int, samples: int) -> list[float]:
     """Measure events and write their samples. Returns their observed network SNRs."""
-    grid = survey.get().grid
     snrs = []
     for row, truth, path in zip(batch.rows, batch.truths, batch.paths, strict=True):
+        grid = survey.get().grids[truth["network"]]
         data = event_data(truth, row, grid, seed)
         _write_samples(draw_samples(data, grid, samples, _stream(seed, _SAMPLES, row)), path)
         snrs.append(data.detectors.network_snr)

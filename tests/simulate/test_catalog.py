@@ -2,17 +2,20 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
 from lensscan.cli import main
 from lensscan.errors import InputError
 from lensscan.model.definition import load_model
-from lensscan.model.networks import get_network
 from lensscan.model.runs import observing_windows
 from lensscan.simulate import catalog, demo
-from lensscan.simulate.catalog import simulate, simulated_windows, truth_table
+from lensscan.simulate.catalog import simulate
 from lensscan.simulate.tasks import event_data
+from lensscan.simulate.truth import fill_catalog, truth_table
+from lensscan.simulate.windows import simulated_windows
 
 SETTINGS = {"events": 45, "lensed_fraction": 0.18, "samples": 500, "seed": 3}
 
@@ -83,14 +86,45 @@ def test_the_seed_alone_fixes_the_files(made, tmp_path, monkeypatch):
 
 
 def test_events_within_one_second_get_distinct_names():
-    pair = {"gps": np.array([[1.4e9 + 0.1, 1.4e9 + 0.2]]), "live": np.ones((1, 2, 3), bool)}
-    first, second = truth_table([pair], get_network("O4"))["name"]
+    first, second = truth_table(pd.DataFrame({"gps": [1.4e9 + 0.1, 1.4e9 + 0.2], "source": 0}))["name"]
     assert second == first + "_2"
 
 
-def test_a_future_network_borrows_dates_and_says_so(caplog):
-    assert {window.network for window in simulated_windows(get_network("XG"))} == {"XG"}
-    assert "--network XG" in caplog.text
+def test_a_future_network_borrows_dates_or_gets_a_duration():
+    assert {window.network for window in simulated_windows("XG")} == {"XG"}
+    (window,) = simulated_windows("XG", 548)
+    assert (window.end - window.start, window.network) == (548 * 86400, "XG")
+
+
+@given(st.lists(st.integers(2, 4), min_size=1, max_size=12), st.integers(0, 5))
+def test_whole_sources_fill_the_catalog_exactly(sizes, singles):
+    lensed_events = 2 * len(sizes)
+    sizes = [1] * (singles + 3) + sizes
+    images = pd.DataFrame({"source": np.repeat(range(len(sizes)), sizes), "images": np.repeat(sizes, sizes)})
+    chosen = fill_catalog(images, lensed_events + singles, lensed_events)
+    assert len(chosen) == lensed_events + singles
+    assert (chosen.groupby("source")["images"].transform("size") == chosen["images"]).all()
+    assert lensed_events - 4 < (chosen["images"] > 1).sum() <= lensed_events
+
+
+def test_galaxy_lenses_over_several_runs_bring_their_windows(tmp_path):
+    with threads(1) as client:
+        truth = simulate(
+            tmp_path,
+            events=30,
+            lensed_fraction=0.4,
+            samples=50,
+            network="O3,O4",
+            model="galaxy",
+            client=client,
+        )
+    assert len(truth) == 30
+    assert set(truth["network"]) == {"O3", "O4"}
+    assert set(truth.loc[truth["images"] > 1, "image_type"]) == {1, 2}
+    assert (truth["images"] <= truth["lens_images"]).all()
+    assert truth["images"].max() > 2
+    stated = {window[1:] for window in list_events([tmp_path]).windows}
+    assert stated == {window[1:] for window in observing_windows(truth["gps"].to_numpy())[0]}
 
 
 @pytest.mark.parametrize(
@@ -101,6 +135,9 @@ def test_a_future_network_borrows_dates_and_says_so(caplog):
         ({"seed": -1}, "seed is -1"),
         ({"lensed_fraction": float("nan")}, "from 0 to 1"),
         ({"network": "O9"}, "no network"),
+        ({"network": "O4,XG"}, "XG has no dates"),
+        ({"network": "O3,O4", "days": 100}, "one network only"),
+        ({"days": float("nan")}, "days is nan"),
     ],
 )
 def test_bad_settings_are_named_before_anything_is_written(tmp_path, change, message):
