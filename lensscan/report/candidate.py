@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from lensscan.errors import InputError
 from lensscan.model.definition import Model
 from lensscan.model.images import ImageSamples
 from lensscan.model.population import Population
+from lensscan.model.selection_grid import SelectionGrid
+from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.store import ScanStore
 from lensscan.statistics.joint_draws import draw_joint
 from lensscan.statistics.record import log_evidence
@@ -21,10 +24,24 @@ NO_SPIN_FLAGS = {"no_spin", "spins_fixed"}
 _PROPOSALS_PER_DRAW = 4
 _SECOND_TRY = 8  # times as many proposals, where the population keeps few of them
 _MOST_PROPOSALS = 1_000_000
+_NO_OVERLAP = 1e-18  # as in a scan; draws from further out would be the fit's invention
 
 
 def population_of(store: ScanStore) -> Population:
-    return Population(Model.model_validate(store.attributes["model"]))
+    model = Model.model_validate(store.attributes["model"])
+    if not model.magnification.depends_on_delay:
+        return Population(model)
+    grid = store.read_group(f"selection/{store.attributes['delay_network']}")
+    return pair_population(model, SelectionGrid.from_arrays(grid))
+
+
+def model_settings(store: ScanStore) -> dict[str, Any]:
+    """The stored model, without the user's table of image pairs, which can have 100,000 rows."""
+    model = store.attributes["model"]
+    magnification = {key: value for key, value in model["magnification"].items() if value is not None}
+    if "pairs" in magnification:
+        magnification["pairs"] = "a table, kept in the store"
+    return {**model, "magnification": magnification}
 
 
 class Candidate:
@@ -55,6 +72,19 @@ class Candidate:
             return self._draw(_SECOND_TRY * _PROPOSALS_PER_DRAW * self._samples)
         return draws
 
+    @cached_property
+    def has_source(self) -> bool:
+        """Whether the model has any lensed source with these images."""
+        try:
+            return self.draws.evidence.effective_samples > 0
+        except InputError:
+            return False
+
+    @cached_property
+    def overlap(self) -> float:
+        """Of the posteriors in all that images share, under the reference prior."""
+        return float(draw_joint(self._records, 1024, np.random.default_rng(self._seed)).weight.mean())
+
     @property
     def log10_coherence(self) -> float:
         """From these draws. For one event it is over the evidence as an unrelated event."""
@@ -78,8 +108,8 @@ class Candidate:
         rng = np.random.default_rng(self._seed)
         joint = draw_joint(self._records, int(np.clip(proposals, 4096, _MOST_PROPOSALS)), rng)
         try:
-            if not joint.weight.any():
-                raise InputError("They share no masses or sky position, so they cannot have one source.")
+            if not self.overlap > _NO_OVERLAP:
+                raise InputError("They disagree in masses, spin or sky, so they cannot have one source.")
             return draw_source(joint, self.population, self._samples, rng, gps=self.gps)
         except InputError as error:
             raise InputError(f"{', '.join(self.names)}: {error}") from None

@@ -6,28 +6,30 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
 from lensscan.model.arrays import Array
 from lensscan.report.candidate import NO_SPIN_FLAGS, Candidate
 from lensscan.report.style import IMAGE_COLOURS, JOINT, label_of, new_figure
+from lensscan.report.wording import fixed
 
 _FOR, _AGAINST = "#2e8b57", "#b2453c"
 _BINS = 120
 
 
-def posterior_plot(candidate: Candidate, *, with_joint: bool = True) -> Figure:
+def posterior_plot(candidate: Candidate) -> Figure:
     """Each event alone under the reference prior, and all together under the lensed population."""
     curves: list[tuple[str, dict[str, Array]]] = []
     for colour, x, flags in zip(IMAGE_COLOURS, candidate.alone, candidate.flags, strict=False):
         own = {
             "chirp_mass": (x.mass_1 * x.mass_2) ** 0.6 / (x.mass_1 + x.mass_2) ** 0.2,
             "mass_ratio": x.mass_2 / x.mass_1,
-            "distance": x.distances[0] / 1000,
+            "distance": np.log10(x.distances[0] / 1000),
         }
         curves.append((colour, own if NO_SPIN_FLAGS.intersection(flags) else own | {"chi_eff": x.chi_eff}))
     labels = [label_of(name) for name in candidate.names]
-    if with_joint:
+    if candidate.has_source:
         shared = {name for _, own in curves for name in own} - {"distance"}
         curves.append((JOINT, {name: candidate.draws.columns[name] for name in shared}))
         labels.append("together" if len(labels) > 1 else "if lensed")
@@ -41,6 +43,7 @@ def posterior_plot(candidate: Candidate, *, with_joint: bool = True) -> Figure:
         for axes, (name, title) in zip(figure.subplots(2, 2).flat, titles.items(), strict=True):
             _overlay(axes, {colour: columns[name] for colour, columns in curves if name in columns})
             axes.set_xlabel(title, fontsize=9, labelpad=2)
+        _label_in_decades(figure.axes[-1])
         handles = [Line2D([], [], color=colour) for colour, _ in curves]
         figure.legend(handles, labels, loc="outside upper left", ncols=2, columnspacing=1, handlelength=1.2)
     return figure
@@ -60,6 +63,17 @@ def _overlay(axes: Axes, samples: Mapping[str, Array]) -> None:
         if colour != JOINT:
             axes.fill_between(centres, density, color=colour, alpha=0.2, linewidth=0)
     axes.set_ylim(bottom=0)
+
+
+def _label_in_decades(axes: Axes) -> None:
+    """For an axis that holds log10 of a quantity."""
+    low, high = axes.get_xlim()
+    steps = (1,) if high - low > 2.5 else (1, 3) if high - low > 1.5 else (1, 2, 5)
+    ticks = LogLocator(subs=steps).tick_values(10**low, 10**high)
+    if high - low < 0.8:
+        ticks = MaxNLocator(3).tick_values(10**low, 10**high)
+    ticks = [tick for tick in ticks if 10**low <= tick <= 10**high]
+    axes.set_xticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
 
 
 def odds_factors(pair: Mapping[str, float], scalars: Mapping[str, float]) -> dict[str, float]:
@@ -83,12 +97,12 @@ def odds_plot(pair: Mapping[str, float], scalars: Mapping[str, float]) -> Figure
     rows = np.arange(len(terms) + 1)
     with new_figure() as figure:
         axes = figure.subplots()
+        axes.use_sticky_edges = False
         axes.barh(rows[:-1], lengths, 0.62, ends - lengths, color=np.where(terms > 0, _FOR, _AGAINST))
         axes.barh(rows[-1], total if np.isfinite(total) else 0, 0.62, color=JOINT)
         axes.vlines(ends, rows[:-1], rows[1:], color=JOINT, linewidth=0.5)
         axes.axvline(0, color=JOINT, linewidth=0.8)
         axes.set_yticks(rows, [*factors, "Odds"])
-        axes.use_sticky_edges = False
         axes.set(ylim=(rows[-1] + 0.6, -0.6), xlabel="log$_{10}$ odds of lensing")
         values = axes.secondary_yaxis("right")
         values.set_yticks(rows, [_signed(value) for value in (*terms, total)])
@@ -100,4 +114,4 @@ def odds_plot(pair: Mapping[str, float], scalars: Mapping[str, float]) -> Figure
 
 
 def _signed(value: float) -> str:
-    return f"{value:+.2f}".replace("inf", "∞").replace("+nan", "?").replace("-", "\N{MINUS SIGN}")
+    return "+" * int(value > 0) + fixed(value)

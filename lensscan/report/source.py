@@ -12,7 +12,7 @@ import pandas as pd
 
 import lensscan
 from lensscan.errors import InputError
-from lensscan.report.candidate import DEFAULT_SAMPLES, NO_SPIN_FLAGS, Candidate, population_of
+from lensscan.report.candidate import DEFAULT_SAMPLES, NO_SPIN_FLAGS, Candidate, model_settings, population_of
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.destination import check_writable, replacing
 from lensscan.report.sky_plot import sky_plot
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 FILES = ("samples.dat", "source_result.json", "skymap.fits", "corner.png", "skymap.png", "summary.json")
 _SAMPLE_RANGE = (1000, 250_000)  # fewer make no sky map
+_POOR_OVERLAP = 0.01
 _FEW_SAMPLES = 500  # effective ones
 
 
@@ -66,7 +67,7 @@ def source(
         "effective_samples": min(candidate.draws.evidence.effective_samples, int(samples)),
         "notices": _notices(candidate),
         "store": scan.location,
-        "model": scan.attributes["model"],
+        "model": model_settings(scan),
         "seed": int(seed),
         "lensscan_version": lensscan.__version__,
     }
@@ -85,15 +86,21 @@ def intervals(samples: pd.DataFrame) -> pd.DataFrame:
 
 def _notices(candidate: Candidate) -> list[str]:
     notices = []
-    if len(candidate.names) > 1 and candidate.log10_coherence < 0:
+    if len(candidate.names) > 1 and (candidate.log10_coherence < 0 or candidate.overlap < _POOR_OVERLAP):
         notices.append(
-            f"These events do not look like images of one source (log10 C is about "
-            f"{candidate.log10_coherence:.0f}). The samples rest on the tails of their fitted posteriors."
+            f"These events agree poorly (log10 C is {candidate.log10_coherence:.1f}, and their overlap "
+            f"{candidate.overlap:.1g}). The samples rest on the tails of their fits, and may be far off."
         )
     if (effective := candidate.draws.evidence.effective_samples) < _FEW_SAMPLES:
         notices.append(
             f"The samples count as only {effective:.0f} independent ones: the source lies at the edge of the "
             "model's population. Ask for more samples, or scan with a wider model."
+        )
+    magnification = candidate.population.model.magnification
+    if magnification.depends_on_delay and len(candidate.names) != 2:
+        notices.append(
+            "The model's lenses describe pairs only. Here each magnification follows mu^-3 above "
+            f"{magnification.minimum:g}, whatever the delays."
         )
     if all(NO_SPIN_FLAGS.intersection(flags) for flags in candidate.flags):
         notices.append("No event has a measured spin, so chi_eff follows the model's prior.")

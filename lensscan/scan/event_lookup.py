@@ -5,12 +5,12 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from lensscan.catalog.names import gps_from_name
+from lensscan.catalog.names import gps_from_name, name_within
+from lensscan.catalog.published import SAME_TIME, published_gps
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
 from lensscan.scan.store import ScanStore
 
-_SAME_TIME = 2.0  # s; analyses of one event differ by far less, and names are cut to the second
 _MOST_LISTED = 8
 
 
@@ -36,9 +36,9 @@ def match_name(text: str, names: Sequence[str], gps: Array) -> int:
     key, keys = _plain(text), [_plain(name) for name in names]
     found = [place for place, other in enumerate(keys) if other == key]
     prefixed = [place for place, other in enumerate(keys) if key and other.startswith(key)]
-    if not found and (time := _time_of(text.strip())) is not None:
+    if not found and (time := _time_of(text)) is not None:
         # A prefix must not stand in here: it would name another event of the same day.
-        found = np.flatnonzero(np.abs(gps - time) < _SAME_TIME).tolist()
+        found = np.flatnonzero(np.abs(gps - time) < SAME_TIME).tolist()
         cause = f"no event lies at the time of {text!r}, GPS {time:.1f}"
     else:
         found, cause = found or prefixed, f"no event is called {text!r}"
@@ -56,8 +56,14 @@ def _plain(name: str) -> str:
 
 
 def _time_of(text: str) -> float | None:
-    name = f"GW{text}" if text[:1].isdigit() else text
-    return gps_from_name(name)
+    """Of a whole name: one with its second, or a published one. The start of a name has no time."""
+    name = f"GW{_plain(text)}"
+    if name_within(name) != name:
+        return None
+    try:
+        return gps_from_name(name) or published_gps(name)
+    except InputError:
+        return None
 
 
 def _listed(names: Sequence[str], places: Sequence[int]) -> str:

@@ -7,7 +7,7 @@ redshift z and true distance D makes them with magnifications mu_i = (D / d_i)^2
 
 The paper draws z from its marginal, and then x given z. Here each sample gets its own stratified redshifts,
 and pairs (x, z) are drawn by weight. That is the same distribution, and no redshift is wasted where some
-magnification would fall below the least.
+magnification would fall below the least. Some models tie a pair's magnifications to its delay.
 """
 
 from collections.abc import Sequence
@@ -82,17 +82,19 @@ def _weigh(
     """Each sample's weight with the redshift integrated out, and one redshift drawn given that sample."""
     if len(gps) != len(samples.distances):
         raise ValueError(f"{len(gps)} times were given for {len(samples.distances)} images")
+    delay = float(gps[1] - gps[0]) if len(gps) == 2 else None
+    least_stretch = np.sqrt(population.least_magnification(delay))
     size = samples.weight.size
     integral, redshift = np.empty(size), np.empty(size)
     for start in range(0, size, _BLOCK):
         block = slice(start, start + _BLOCK)
         mass_1, mass_2 = samples.mass_1[block, None], samples.mass_2[block, None]
         distances = samples.distances[:, block, None]
-        z, width = _stratified_redshifts(population, distances.max(axis=0), rng)
+        z, width = _stratified_redshifts(population, least_stretch * distances.max(axis=0), rng)
         magnifications = (population.cosmology.luminosity_distance(z) / distances) ** 2
         terms = population.mass_density(mass_1 / (1 + z), mass_2 / (1 + z)) / (1 + z) ** 2
         terms *= population.redshift_density(z, lensed=True) * width
-        terms *= _magnification_density(population, magnifications, gps)
+        terms *= population.magnification_density(magnifications, delay)
         terms *= np.prod(2 * magnifications / distances**3, axis=0)  # with the reference prior's d^2
         running = np.cumsum(terms, axis=1)
         integral[block] = running[:, -1]
@@ -103,19 +105,15 @@ def _weigh(
 
 
 def _stratified_redshifts(
-    population: Population, farthest: Array, rng: np.random.Generator
+    population: Population, nearest: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """[sample, stratum], and the dz that each stands for. They crowd at the steep near end."""
-    least = population.cosmology.redshift(np.sqrt(population.model.magnification.minimum) * farthest)
+    """[sample, stratum] beyond the distance `nearest`, crowded at that steep end, and the dz of each."""
+    least = population.cosmology.redshift(nearest)
     least = np.minimum(least, MAX_REDSHIFT)
     span = np.log(MAX_REDSHIFT / least)
-    u = (np.arange(_STRATA) + rng.random(farthest.shape)) / _STRATA
+    u = (np.arange(_STRATA) + rng.random(nearest.shape)) / _STRATA
     z = least * np.exp(span * u**2)
     return z, z * 2 * span * u / _STRATA
-
-
-def _magnification_density(population: Population, magnifications: Array, gps: Sequence[float]) -> Array:
-    return np.prod(2 * population.model.magnification.minimum**2 / magnifications**3, axis=0)
 
 
 def _columns(samples: ImageSamples, indices: Array, z: Array, population: Population) -> dict[str, Array]:

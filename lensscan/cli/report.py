@@ -1,0 +1,35 @@
+"""`lensscan report`: write a scan's findings as one HTML page."""
+
+import argparse
+import logging
+from typing import Any
+
+from lensscan.cli import options
+
+logger = logging.getLogger(__name__)
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "write a scan's findings as one page that works offline"
+    parser = subparsers.add_parser("report", help=summary, description=f"{summary.capitalize()}.")
+    options.add_store(parser)
+    parser.add_argument(
+        "-o", "--output", default="report.html", metavar="FILE", help="(default: %(default)s)"
+    )
+    parser.add_argument(
+        "--top", type=options.positive_integer, metavar="N", help="candidates shown in detail (default: 5)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from lensscan.report.page import DEFAULT_TOP, report
+
+    path = report(
+        arguments.store,
+        output=arguments.output,
+        top=arguments.top or DEFAULT_TOP,
+        overwrite=arguments.overwrite,
+    )
+    logger.info("Wrote %s (%.1f MB).", path, path.stat().st_size / 1e6)

@@ -1,0 +1,146 @@
+"""One self-contained HTML page that tells what a scan found, why, and what it assumed."""
+
+from __future__ import annotations
+
+import shlex
+from collections import Counter
+from datetime import UTC, datetime
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import lensscan
+from lensscan.errors import InputError
+from lensscan.model.population import Population
+from lensscan.report import catalog_plots, model_plots, wording
+from lensscan.report.candidate import Candidate, model_settings, population_of, split_flags
+from lensscan.report.candidate_plots import odds_plot, posterior_plot
+from lensscan.report.destination import check_writable, replacing
+from lensscan.report.markup import embed, render
+from lensscan.report.sky_plot import sky_plot
+from lensscan.report.survey import survey_pairs
+from lensscan.scan.background_store import read_background
+from lensscan.scan.dataset import events, store_behind
+from lensscan.scan.event_lookup import find_events
+from lensscan.scan.ranking import rank
+from lensscan.scan.store import ScanStore
+from lensscan.scan.tiles import count_pairs
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+DEFAULT_TOP = 5
+_TABLE_ROWS = 100  # also the most candidates shown in detail
+_MOST_EVENT_ROWS = 10_000  # a browser lays out more only slowly
+_SAMPLES = 5000  # of each candidate's source
+_PRIORS = ["distance_prior", "mass_prior", "spin_prior", "prior_source"]
+
+
+def report(
+    store: str | Path | Dataset,
+    *,
+    output: str | Path = "report.html",
+    top: int = DEFAULT_TOP,
+    overwrite: bool = False,
+) -> Path:
+    """Write a page that works offline, with the `top` candidates in detail, and return its path."""
+    if not (isinstance(top, Integral) and 0 <= top <= _TABLE_ROWS):
+        raise InputError(f"top is {top!r}: give a whole number from 0 to {_TABLE_ROWS}.")
+    scan, path = store_behind(store), Path(output).expanduser()
+    check_writable(path, overwrite=overwrite)
+    population = population_of(scan)
+    event_table, ranked = events(store), rank(store, top=_TABLE_ROWS)
+    event_table["flags"] = event_table["flags"].map(split_flags)
+    pairs = _pairs(ranked, event_table)
+    with_odds = [pair for pair in pairs if pair["log10_odds"] > -np.inf]
+    command = ["lensscan", "report", scan.location, "-o", path.name]
+    page = render(
+        "report.html",
+        say=wording,
+        title=scan.location.rstrip("/").rpartition("/")[2],
+        attributes=scan.attributes,
+        model=model_settings(scan),
+        scalars=scan.scalars,
+        n_events=scan.n_events,
+        n_pairs=count_pairs(scan.n_events),
+        pairs=pairs,
+        best=with_odds[0] if with_odds else None,
+        details=[_detail(scan, population, pair) for pair in with_odds[:top]],
+        catalog=_catalog(scan, ranked),
+        model_figures=_model_figures(scan, population),
+        events=_events(event_table),
+        command=shlex.join(command + (["--top", str(top)] if top != DEFAULT_TOP else [])),
+        version=lensscan.__version__,
+        date=f"{datetime.now(UTC):%Y-%m-%d}",
+    )
+    with replacing(path.parent, [path.name]) as (draft,):
+        draft.write_text(page, encoding="utf-8", errors="replace")
+    return path
+
+
+def _pairs(ranked: pd.DataFrame, event_table: pd.DataFrame) -> list[dict[str, Any]]:
+    """A flag that every event has is told once, not in every row."""
+    flags = dict(zip(event_table["name"], event_table["flags"], strict=True))
+    universal = set.intersection(*map(set, flags.values()))
+    if "p_astro_1" in ranked:
+        ranked = ranked.assign(lower_p_astro=np.fmin(ranked["p_astro_1"], ranked["p_astro_2"]))
+    pairs = ranked.to_dict("records")
+    for place, pair in enumerate(pairs, start=1):
+        either = dict.fromkeys(flags[pair["event_1"]] + flags[pair["event_2"]])
+        pair |= {"rank": place, "flags": [flag for flag in either if flag not in universal]}
+    return pairs
+
+
+def _detail(store: ScanStore, population: Population, pair: dict[str, Any]) -> dict[str, Any]:
+    places = find_events(store, [pair["event_1"], pair["event_2"]])
+    candidate = Candidate(store, places, population, samples=_SAMPLES)
+    joint = candidate.joint_sky_map if candidate.has_source else None
+    columns = candidate.draws.columns if candidate.has_source else {}
+    return {
+        "pair": pair,
+        "source": {name: np.quantile(values, [0.05, 0.5, 0.95]) for name, values in columns.items()},
+        "posteriors": embed(posterior_plot(candidate), "Both events' masses, spin and distance, overlaid"),
+        "sky": embed(sky_plot(candidate.sky_maps, joint), "Both events' sky regions, and their joint one"),
+        "odds": embed(odds_plot(pair, store.scalars), "The pair's odds, factor by factor"),
+    }
+
+
+def _catalog(store: ScanStore, ranked: pd.DataFrame) -> dict[str, Any]:
+    survey, background = survey_pairs(store), read_background(store)
+    figures = {}
+    if survey.at_or_above[0]:
+        figures = {
+            "significance": embed(catalog_plots.significance_plot(survey, background), "Pairs by their odds"),
+            "delays": embed(catalog_plots.delay_plot(store, ranked), "Delays if lensed and if unrelated"),
+            "matrix": embed(catalog_plots.matrix_plot(survey), "The odds of every pair, as a matrix"),
+        }
+    return {
+        "figures": figures,
+        "statuses": {status.name.lower(): count for status, count in survey.statuses.items()},
+        "events_per_cell": survey.events_per_cell,
+        "background": None if background is None else background.describe(),
+    }
+
+
+def _model_figures(store: ScanStore, population: Population) -> dict[str, Any]:
+    grids = model_plots.observing_grids(store)
+    return {
+        "masses": embed(model_plots.mass_plot(population), "The model's source-frame masses"),
+        "redshifts": embed(model_plots.redshift_plot(population), "Redshifts of lensed and other sources"),
+        "selection": embed(model_plots.selection_plot(population, grids), "Detection by mass and distance"),
+        "epsilon": embed(model_plots.epsilon_plot(population, grids), "Detection of both images by redshift"),
+    }
+
+
+def _events(table: pd.DataFrame) -> dict[str, Any]:
+    """Where the list must be cut, flagged events stay in it first."""
+    listed = table.iloc[np.argsort(table["flags"].map(len) == 0, kind="stable")[:_MOST_EVENT_ROWS]]
+    return {
+        "rows": listed.sort_values("gps").to_dict("records"),
+        "priors": Counter(table[_PRIORS].itertuples(index=False, name=None)).most_common(),
+        "flags": Counter(flag for flags in table["flags"] for flag in flags).most_common(),
+        "with_p_astro": bool(table["p_astro"].notna().any()),
+    }

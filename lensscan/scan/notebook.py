@@ -1,0 +1,59 @@
+"""How an opened scan shows itself in a notebook."""
+
+from html import escape
+
+import xarray
+
+from lensscan.errors import InputError
+from lensscan.scan.ranking import rank
+
+_SHOWN_COLUMNS = [
+    "event_1",
+    "event_2",
+    "delay_days",
+    "log10_coherence",
+    "log10_coherence_error",
+    "log10_bayes_factor",
+    "log10_odds",
+]
+_MOST_RANKED = 20_000  # events; ranking more would keep the notebook waiting
+
+
+class ScanDataset(xarray.Dataset):
+    """A plain Dataset, but for its display."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        runs = ", ".join(window["run"] for window in self.attrs.get("windows", []))
+        model = self.attrs.get("model", {}).get("name", "unknown")
+        events = f" of {self.sizes['event']:,} events" if "event" in self.sizes else ""
+        notes = list(self.attrs.get("notices", []))
+        if skipped := self.attrs.get("skipped"):
+            notes.append(f"Skipped files: {len(skipped)}, listed in attrs['skipped'].")
+        # xarray would print the whole model and every skipped file.
+        short = {name: value for name, value in self.attrs.items() if not isinstance(value, dict | list)}
+        plain = xarray.Dataset(self.data_vars, self.coords, short)
+        return (
+            f"<p><b>Lensing scan{events}</b> · {escape(runs)} · model {escape(model)}</p>"
+            + "".join(f"<p><i>{escape(note)}</i></p>" for note in notes)
+            + self._best_pairs()
+            + f"<details><summary>Variables</summary>{plain._repr_html_()}</details>"
+        )
+
+    def _best_pairs(self) -> str:
+        if self.sizes.get("event", 0) > _MOST_RANKED:
+            return "<p><code>lensscan.rank</code> gives the best pairs.</p>"
+        try:
+            best = rank(self, top=5)[_SHOWN_COLUMNS]
+        except InputError:  # a dataset that was cut down no longer matches its store's ranking
+            return ""
+        return (
+            "<p>No pair is a candidate.</p>" if best.empty else best.to_html(index=False, float_format="%.2f")
+        )
+
+
+def displayed(dataset: xarray.Dataset) -> xarray.Dataset:
+    shown = ScanDataset(dataset.data_vars, dataset.coords, dataset.attrs)
+    shown.encoding = dataset.encoding
+    return shown
