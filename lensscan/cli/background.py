@@ -22,7 +22,7 @@ def add_parser(subparsers: Any) -> None:
         "--pairs",
         type=_count,
         metavar="N",
-        help="pairs to compare (default: 10,000 times the catalog's, within 1e5 to 1e7; 1e7 if simulated)",
+        help="pairs to compare (default: 1,000 times the catalog's, within 1e5 to 5e6; 5e6 if simulated)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default: %(default)s)")
     parser.add_argument("--overwrite", action="store_true", help="replace the store's background")

@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 FEWEST_PAIRS = 1000
-DEFAULT_CATALOGS = 10_000  # as many pairs as these hold, within the next two
-FEWEST_DEFAULT_PAIRS, MOST_DEFAULT_PAIRS = 100_000, 10_000_000
+DEFAULT_CATALOGS = 1000  # as many pairs as these hold, within the next two
+FEWEST_DEFAULT_PAIRS, MOST_DEFAULT_PAIRS = 100_000, 5_000_000
 USES_OF_A_SIMULATED_PAIR = 20  # each at new times, since an event costs as much as thousands of pairs
 USEFUL_FALSE_ALARM = 0.05
 

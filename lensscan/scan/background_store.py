@@ -53,9 +53,10 @@ class Background:
 
     def describe(self) -> str:
         events = "the catalog's own" if self.method == "catalog" else "simulated"
+        catalogs = float(f"{self.pairs / self.catalog_pairs:.2g}")
         return (
             f"{self.pairs:,} pairs of {events} events ({self.events:,}) at random times, "
-            f"as many as in {self.pairs / self.catalog_pairs:,.4g} catalogs of this size."
+            f"as many as in {catalogs:,.10g} catalogs of this size."
         )
 
 

@@ -108,10 +108,13 @@ def test_rank_gives_probabilities_of_the_column_that_it_ranks_by(scanned, with_b
     assert table.loc[table["status"] == "outside_model", "false_alarm_probability"].isna().all()
     assert (table.loc[table["status"] == "below_floor", "false_positive_probability"] == 1).all()
 
-    # 10 of the 21 pairs match in mass, and the sky of each matches about one time in twenty.
-    by_overlap = lensscan.rank(with_background, by="log10_overlap", top=6)
-    assert by_overlap["false_positive_probability"].between(1e-3, 0.03).all()
-    assert (by_overlap["false_positive_probability_error"] > 0).all()
+    # The last of the quad's pairs is matched by some background pairs, but only among the 11 of like masses.
+    last = lensscan.rank(with_background, by="log10_overlap").query("status == 'computed'").iloc[5]
+    tail = read_background(ScanStore(with_background)).tails["log10_overlap"]
+    assert last["false_positive_probability"] == pytest.approx(
+        tail.false_positive(last["log10_overlap"]).value
+    )
+    assert 0 < last["false_positive_probability_error"] < last["false_positive_probability"] < 11 / 21 * 0.08
 
 
 def test_a_background_is_kept_unless_its_replacement_is_asked_for(with_background, client, tmp_path):
@@ -218,12 +221,26 @@ def test_a_catalog_without_triples_gives_an_empty_table(client, tmp_path, capsys
     assert len(printed.out.splitlines()) == 1 and "No third event" in printed.err
 
 
+def test_an_event_that_must_be_lensed(client, tmp_path):
+    """Under Model A, 90 solar masses at a redshift of 0.2 exist only if lensed."""
+    heavy = {"masses": (110.0, 80.0), "ra": 1.0}
+    events = {f"image_{day}": heavy | {"day": day, "distance": 900.0 + 50 * day} for day in (1, 2, 3)}
+    options = {"client": client, "progress": False}
+    store = lensscan.scan(
+        write_catalog(tmp_path / "in", events), output=tmp_path / "out", model="paper-model-a", **options
+    )
+    lensscan.background(store, pairs=3000, **options)
+    pairs, (triple,) = lensscan.rank(store), lensscan.multiplets(store).itertuples()
+    assert (pairs["log10_odds"] == np.inf).all() and pairs["lensing_probability"].isna().all()
+    assert (pairs["false_alarm_probability"] > 0.1).all()
+    assert triple.log10_bayes_factor == triple.log10_over_best_split == np.inf
+
+
 def test_the_triple_of_dai_et_al(reference_data, client, tmp_path):
     """arXiv:2007.12709 adds the candidate of 2017-06-20 to GW170104 and GW170814."""
-    files = sorted((reference_data / "2-ogc").glob("*_1701*")) + sorted(
-        (reference_data / "2-ogc").glob("*_170[268]*")
-    )
+    days = ("170104", "170202", "170620", "170814", "170818")  # with the strongest rivals
+    files = [file for day in days for file in sorted((reference_data / "2-ogc").glob(f"*_{day}_*"))]
     store = lensscan.scan(files, output=tmp_path / "store", client=client, progress=False)
-    triples = lensscan.multiplets(store, pairs=2).query("images == 3")
+    triples = lensscan.multiplets(store, pairs=1).query("images == 3")
     held = triples[(triples["event_1"] == "GW170104_101158") & (triples["event_3"] == "GW170814_103043")]
     assert held["event_2"].iloc[0] == "GW170620_011402"
