@@ -79,7 +79,7 @@ def lensed_table(population: Population, images: int) -> LensedTable:
 def tabulate_roots(
     population: Population, least_magnification: float, redshift_kernel: Callable[[Array, Array], Array]
 ) -> tuple[Array, Array, Array]:
-    """Fourth roots [term, ln m1, sqrt(-ln q), ln max d] of redshift integrals, with the axes' origin and step.
+    """Fourth roots [term, ln m1, sqrt(-ln q), ln max d] of redshift integrals, and the axes' origin and step.
 
     In ln(1 + z) each is a convolution of the source-frame mass density with a kernel. Given the edges of
     bins in ln(1 + z) and distances, `redshift_kernel` returns it as [bin, distance] or [bin, term, distance].

@@ -58,12 +58,18 @@ def unlensed_sources(
     return draw_sources(population, _SOURCES, np.random.default_rng(seed), lensed=False, promise=promise)
 
 
-def beta(population: Population, grids: Sequence[SelectionGrid], *, seed: int = 0) -> Estimate:
+def beta(
+    population: Population,
+    grids: Sequence[SelectionGrid],
+    *,
+    seed: int = 0,
+    delays: DelayDistribution | None = None,
+) -> Estimate:
     """The share of lensed sources with all N images detected, given one grid for each image.
 
-    The magnifications follow the power law, as in `lensed_table`.
+    The magnifications follow the power law, as in `lensed_table`. For `delays` see `lensed_detections`.
     """
-    return _detected_share(population, grids, *lensed_detections(population, grids, seed=seed))
+    return _detected_share(population, grids, *lensed_detections(population, grids, seed=seed, delays=delays))
 
 
 def pair_beta(population: Population, grids: Sequence[SelectionGrid], *, seed: int = 0) -> Estimate:
@@ -84,14 +90,15 @@ def lensed_detections(
 ) -> tuple[Sources, Array]:
     """Weighted lensed sources, and the chance that all their images are detected, under the power law.
 
-    The images of a pair in one network are `delays` apart, if given. All others have unrelated times.
+    With `delays`, each image in the first one's network follows that by a draw of its own.
+    Others have unrelated times.
     """
     if not grids:
         raise InputError("beta needs at least one image: give one selection grid for each.")
     grids = sorted(grids, key=lambda grid: grid.network.name)  # so that their order changes nothing
     rng = np.random.default_rng(seed)
     sources = _lensed_sources(population, grids, rng)
-    delay = None if delays is None else delays.quantile(rng.random(_SOURCES))
+    delay = None if delays is None else delays.quantile(rng.random((len(grids) - 1, _SOURCES)))
     all_detected = np.ones(_SOURCES)
     for margin, probability in _margins(population, grids, sources, delay, rng):
         all_detected *= np.minimum(margin * population.model.magnification.minimum, 1) ** 2 @ probability
@@ -109,7 +116,8 @@ def _lens_pair_detections(
     delay = np.exp(LN_DELAYS[delay_node] + (LN_DELAYS[1] - LN_DELAYS[0]) * rng.uniform(-0.5, 0.5, _SOURCES))
 
     bright_enough, chances = [], []
-    for sign, (margin, chance) in zip((1, -1), _margins(population, grids, sources, delay, rng), strict=True):
+    margins = _margins(population, grids, sources, delay[None], rng)
+    for sign, (margin, chance) in zip((1, -1), margins, strict=True):
         excess = 2 * np.maximum(sign * RHOS[rho_node], 0)  # ln of this image's magnification over the fainter
         needed = -np.log(np.maximum(margin, 1e-100)) - excess[:, None]
         for j, intensity in enumerate(classes.intensity):
@@ -142,12 +150,15 @@ def _margins(
     delay: Array | None,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Array, Array]]:
-    """For each image: unmagnified (SNR / threshold)^2 by [source, live set], and each set's probability."""
+    """For each image: unmagnified (SNR / threshold)^2 by [source, live set], and each set's probability.
+
+    `delay` is [later image, source], in seconds after the first image.
+    """
     detection = population.model.detection
     for image, grid in enumerate(grids):
         gmst: Array | float = 0.0
         if detection.earth_turns and delay is not None and grid.network == grids[0].network:
-            gmst = image * _EARTH_SPIN * delay
+            gmst = _EARTH_SPIN * delay[image - 1] if image else 0.0
         elif detection.earth_turns:
             gmst = rng.uniform(0, 2 * np.pi, _SOURCES)
         live, probability = grid.network.live_sets(duty_factors=detection.duty_factors)

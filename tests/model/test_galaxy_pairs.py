@@ -8,10 +8,11 @@ import pytest
 
 from lensscan.errors import InputError
 from lensscan.model.definition import Model, load_model
+from lensscan.model.delays import DelayDistribution
 from lensscan.model.pair_weights import pair_weights
 from lensscan.model.population import Population
 from lensscan.model.runs import DAY, Window
-from lensscan.model.selection import pair_beta
+from lensscan.model.selection import beta, pair_beta
 from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.selection_cache import selection_grids
 from lensscan.simulate.sources import Survey, try_sources
@@ -119,3 +120,12 @@ def test_mistakes_in_a_table_are_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause) as caught:
         model_with(tmp_path, '[magnification]\npairs = "pairs.csv"')
     assert len(str(caught.value)) < 400
+
+
+def test_images_that_arrive_together_meet_the_same_antenna_pattern(grid, tmp_path):
+    turning = Population(load_model("default"))
+    still = Population(model_with(tmp_path, "[detection]\nearth_turns = false"))
+    seconds = DelayDistribution.from_shape(np.array([0.0, 1.0, 2.0]), np.array([0.0, 0.0, -9.0]), np.zeros(3))
+    together = beta(turning, [grid] * 3, delays=seconds).log10
+    assert together == pytest.approx(beta(still, [grid] * 3).log10, abs=0.005)
+    assert together > beta(turning, [grid] * 3).log10 + 0.1
