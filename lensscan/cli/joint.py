@@ -4,7 +4,7 @@ import argparse
 import logging
 from typing import Any
 
-from lensscan.cli import options
+from lensscan.cli.cluster_options import add_cluster_options, cluster_choice
 from lensscan.cli.output import print_record, print_table
 
 logger = logging.getLogger(__name__)
@@ -25,24 +25,19 @@ def add_parser(subparsers: Any) -> None:
         "-o", "--output", required=True, metavar="FOLDER", help="for the results; the same command resumes"
     )
     parser.add_argument("--model", metavar="NAME|FILE", help="population model (default: the config's)")
-    options.add_workers(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace the results of another analysis")
+    add_cluster_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
     import pandas as pd
 
-    from lensscan.cli.joint_verb import joint
+    from lensscan.cli.joint_verb import run_joint
     from lensscan.report.joint_page import FILES
 
-    result = joint(
-        arguments.config,
-        output=arguments.output,
-        model=arguments.model,
-        workers=arguments.workers,
-        overwrite=arguments.overwrite,
-    ).attrs
+    choices = (arguments.config, arguments.output, arguments.model, cluster_choice(arguments))
+    result = run_joint(*choices, overwrite=arguments.overwrite).record
     print_record({"model": result["model"]["name"]} | {name: result[name] for name in SHOWN}, "table")
     print()
     likely = [row for row in result["image_types"] if row["probability"] >= 0.005]

@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from lensscan.catalog.entry import EventEntry
-from lensscan.catalog.event import read_event
 from lensscan.errors import InputError
 from lensscan.joint import checks
 from lensscan.joint.config import Config, ImageSettings
 from lensscan.joint.importance import WeightedPoints, importance_sample
+from lensscan.joint.interferometers import load_image
 from lensscan.joint.nested import nested_sample
 from lensscan.joint.parallel import SharedTarget
+from lensscan.joint.posteriors import find_posterior
 from lensscan.joint.runs import JOINT, FirstStep, Run, RunSummary, alone, run_path
 from lensscan.joint.space import DIMENSIONS, PHASE
 from lensscan.joint.target import Targets
+from lensscan.joint.waveform import Waveform
 from lensscan.model.arrays import Array
 from lensscan.model.networks import get_network
 from lensscan.model.runs import observing_windows
@@ -42,18 +43,21 @@ class Analysis:
     """A config and its data. Making one checks all input, and samples nothing."""
 
     def __init__(self, config: Config, interferometers: Sequence[Sequence[Any]] | None = None) -> None:
-        from lensscan.joint.interferometers import load_image
-
         self.config = config
         self.notices: list[str] = []
         self.names = [image.name for image in config.image]
+        Waveform(config.waveform.approximant, config.waveform.reference_frequency).check()
         seeds = np.random.default_rng(config.sampler.seed)
+        simulated = interferometers is None and not any(
+            files.strain for image in config.image for files in image.detectors.values()
+        )
         if interferometers is None:
             interferometers = [load_image(one, config.waveform, seeds, self.notices) for one in config.image]
         if len(interferometers) != len(config.image):
             raise InputError(f"Give one list of interferometers for each of the {len(self.names)} images.")
         for name, detectors in zip(self.names, interferometers, strict=True):
             checks.check_interferometers(name, detectors)
+            self.notices += () if simulated else checks.misfit_spectra(name, detectors)
         self.targets = Targets(config, interferometers)
         checks.check_duration(config, interferometers[0][0].duration)
         self.detectors = [[detector.name for detector in image] for image in interferometers]
@@ -95,8 +99,8 @@ class Analysis:
     def _start(self, image: ImageSettings, rng: np.random.Generator) -> Array:
         if image.posterior is None:
             return rng.random((_START_POINTS, DIMENSIONS))
-        entry = EventEntry(image.posterior, gps=image.gps, label=image.posterior_label)
-        points = self.targets.space.points_near(read_event(entry).posterior, _START_POINTS, rng)
+        posterior = find_posterior(image.posterior, image.name, image.gps, image.posterior_label)
+        points = self.targets.space.points_near(posterior, _START_POINTS, rng)
         if len(points) < _START_POINTS / 2:
             raise InputError(
                 f"{image.posterior}: {1 - len(points) / _START_POINTS:.0%} of its samples lie outside "

@@ -5,6 +5,7 @@ from typing import Any
 
 import lal
 import numpy as np
+import scipy.ndimage
 
 from lensscan.errors import InputError
 from lensscan.joint.config import AFTER_MERGER, ROLL_OFF, Config, PriorSettings
@@ -14,6 +15,8 @@ from lensscan.model.networks import get_network
 _EDGE = 0.02  # of a prior's range
 _CROWDED = 0.004  # share of the samples within that edge; a flat posterior has 0.02
 _FAINT = 5.5  # network SNR that noise alone reaches
+_STRONG_LINE, _RUINOUS_LINE = 40, 1000  # in Gaussian noise a bin exceeds 40 with probability 4e-18
+_HIGH_LEVEL = 1.5
 _LOUDEST = 180.0  # the distance table ends at 200
 
 
@@ -48,6 +51,29 @@ def check_interferometers(name: str, detectors: Sequence[Any]) -> None:
             raise InputError(f"{name}, {detector.name}: its strain or noise has gaps in the band. Mend them.")
         if not np.isfinite(density[band]).any():
             raise InputError(f"{name}, {detector.name}: its noise spectrum does not reach the band.")
+
+
+def misfit_spectra(name: str, detectors: Sequence[Any]) -> Iterator[str]:
+    """A spectrum of other data, such as cleaned ones, makes the likelihood fit the noise."""
+    for detector in detectors:
+        band = detector.frequency_mask & np.isfinite(detector.power_spectral_density_array)
+        power = abs(detector.frequency_domain_strain[band]) ** 2 / detector.power_spectral_density_array[band]
+        power *= 2 / detector.duration  # exponential with mean 1, for the right spectrum
+        # A signal is smooth in frequency, so a bin is set against its neighbours too.
+        excess = power / np.maximum(scipy.ndimage.median_filter(power, 33), 1)
+        line = (
+            f"{name}, {detector.name}: at {detector.frequency_array[band][excess.argmax()]:g} Hz the data "
+            f"have {excess.max():.0f} times the power of the noise spectrum."
+        )
+        if excess.max() > _RUINOUS_LINE:
+            raise InputError(f"{line} Give the spectrum of these very data, or none to have it estimated.")
+        if excess.max() > _STRONG_LINE:
+            yield f"{line} Check that it belongs to these data."
+        if (level := np.median(power) / np.log(2)) > _HIGH_LEVEL:
+            yield (
+                f"{name}, {detector.name}: across the band the data have {level:.1f} times the power of the "
+                "noise spectrum. Unless the signal fills the band, the evidences are too high."
+            )
 
 
 def missing_detectors(name: str, network: str, present: Sequence[str]) -> Iterator[str]:

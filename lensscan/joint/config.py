@@ -10,6 +10,7 @@ from lensscan.errors import InputError
 from lensscan.model.definition import BUILTIN_MODELS
 from lensscan.model.section import Section
 
+MAX_IMAGES = 4
 TYPE_NAMES = ("I", "II", "III")
 AFTER_MERGER = 1.0  # s of data
 ROLL_OFF = 0.4  # s, of the Tukey window at each end
@@ -65,7 +66,7 @@ class PriorSettings(Section):
 class SamplerSettings(Section):
     method: Literal["auto", "fast", "nested"] = "auto"
     effective_samples: Annotated[int, Field(ge=20, le=100_000)] = 1000
-    live_points: Annotated[int, Field(ge=200, le=100_000)] = 1500
+    live_points: Annotated[int, Field(ge=200, le=100_000)] = 1000
     seed: Annotated[int, Field(ge=0)] = 0
 
 
@@ -117,7 +118,7 @@ class Config(Section):
     waveform: WaveformSettings = WaveformSettings()
     prior: PriorSettings
     sampler: SamplerSettings = SamplerSettings()
-    image: Annotated[list[ImageSettings], Field(min_length=1, max_length=4)]
+    image: Annotated[list[ImageSettings], Field(min_length=1, max_length=MAX_IMAGES)]
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

@@ -20,7 +20,8 @@ from lensscan.joint.marginal_kernel import TAPS
 from lensscan.model.arrays import Array
 
 _EARTH_RADIUS = 0.0214  # light seconds
-_OVERSAMPLING = 4  # samples of z(t) in a period of the highest frequency
+_OVERSAMPLING = 6  # samples of z(t) in the shortest period, where interpolation then loses 5e-5
+_LEAST_RATE = 1024  # Hz; a narrow band may end where the signal is strongest
 _SCALE = 1e20  # brings strain at 1 Mpc into the range of single precision
 
 
@@ -40,7 +41,9 @@ class FullBand:
         span = np.arange(min(own[0] for own in used), max(own[-1] for own in used) + 1)
         self.bins = span if bins is None else bins
         self.frequencies = self.bins / duration
-        self._length = scipy.fft.next_fast_len(_OVERSAMPLING * int(self.bins[-1]))
+        self._length = scipy.fft.next_fast_len(
+            int(max(_OVERSAMPLING * self.bins[-1], _LEAST_RATE * duration))
+        )
         self.step = duration / self._length  # s
         self.steps = max(round(time_window / self.step), 1)  # to either side of an image's time
         reach = self.steps + int(_EARTH_RADIUS / self.step) + TAPS + 2

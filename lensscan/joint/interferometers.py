@@ -63,7 +63,7 @@ def _load_detector(
         try:
             first, last = _segment(strain, start, duration, high)
             if spectrum is None:
-                spectrum, segments = _estimate_spectrum(strain, first, last)
+                spectrum, segments = _estimate_spectrum(strain, first, last, low)
                 notices.append(f"{image.name}, {name}: the noise is estimated from {segments} segments.")
         except InputError as error:
             raise InputError(f"{files.strain}: {error}") from None
@@ -144,7 +144,7 @@ def _transform(strain: Strain, first: int, last: int, low: float) -> Array:
     return np.fft.rfft(values * _window(values.size, strain.rate)) / strain.rate
 
 
-def _estimate_spectrum(strain: Strain, first: int, last: int) -> tuple[tuple[Array, Array], int]:
+def _estimate_spectrum(strain: Strain, first: int, last: int, low: float) -> tuple[tuple[Array, Array], int]:
     """The median periodogram of the nearest segments that hold neither the event nor a gap."""
     size = last - first
     starts = [*range(first - size, -1, -size // 2), *range(last, strain.values.size - size + 1, size // 2)]
@@ -156,10 +156,13 @@ def _estimate_spectrum(strain: Strain, first: int, last: int) -> tuple[tuple[Arr
             f"only {len(whole)} segments beside the event are free of gaps, and a noise estimate needs "
             f"{least}. Give a longer file, or psd or asd."
         )
-    segments = np.array([strain.values[start : start + size] for start in whole])
-    # Laid end to end and without overlap, the segments are the ones that Welch's method takes.
-    spectrum = scipy.signal.welch(segments.ravel(), strain.rate, "hann", size, 0, average="median")
-    return spectrum, len(whole)
+    # The same filter and window as for the event, so that lines leak into the estimate as into its data.
+    powers = np.array([abs(_transform(strain, start, start + size, low)) ** 2 for start in whole])
+    # The likelihood divides by the estimate, so it is scaled to leave Gaussian noise with unit power.
+    trials = np.random.default_rng(0).exponential(size=(len(whole), 20_000))
+    density = np.median(powers, axis=0) * np.mean(1 / np.median(trials, axis=0))
+    density *= 2 * strain.rate / np.sum(_window(size, strain.rate) ** 2)
+    return (np.fft.rfftfreq(size, 1 / strain.rate), density), len(whole)
 
 
 def _inject(detectors: list[Any], injection: Injection, gps: float, settings: WaveformSettings) -> None:

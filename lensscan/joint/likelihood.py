@@ -8,8 +8,9 @@ import numpy as np
 import pandas
 
 from lensscan.errors import InputError
+from lensscan.joint.config import MAX_IMAGES
 from lensscan.joint.filters import FullBand
-from lensscan.joint.marginal import MAX_IMAGES, MORSE_FACTORS, MarginalLikelihood
+from lensscan.joint.marginal import MORSE_FACTORS, MarginalLikelihood
 from lensscan.model.arrays import Array
 
 _EACH_IMAGE = ("geocent_time", "luminosity_distance", "image_type")

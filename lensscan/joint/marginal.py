@@ -11,7 +11,6 @@ from lensscan.joint.filters import FullBand, Reduced
 from lensscan.joint.marginal_kernel import marginalise
 from lensscan.model.arrays import Array
 
-MAX_IMAGES = 4
 # The paper's exp(-i n pi / 2) goes with a delay of exp(+2 pi i f t). LAL and bilby delay a signal by
 # exp(-2 pi i f t), so the same wave takes the conjugate.
 MORSE_FACTORS = {1: 1.0, 2: 1j, 3: -1.0}

@@ -12,7 +12,7 @@ import numpy as np
 from lensscan.joint.distance import LEAST_LOG_NORM, LEAST_SNR, LOG_NORM_STEP, SNR_STEP
 from lensscan.model.arrays import Array
 
-TAPS = 8  # of the Lagrange interpolation in time
+TAPS = 12  # of the Lagrange interpolation in time
 NO_SUPPORT = -1e10  # ln L of a source without a waveform
 _BEFORE = TAPS // 2 - 1
 _FINEST = 48  # times in one step of the filters

@@ -16,6 +16,7 @@ from lensscan.model.arrays import Array
 logger = logging.getLogger(__name__)
 
 _BATCH = 500
+_NETWORKS = 2  # learn the shape of each bound; training them costs more than the likelihood calls
 _CHECKPOINT_INTERVAL = 30.0  # s
 
 
@@ -36,6 +37,7 @@ def nested_sample(
             n_dim=DIMENSIONS,
             n_live=settings.live_points,
             n_batch=_BATCH,
+            n_networks=_NETWORKS,
             periodic=np.array(PERIODIC),
             vectorized=True,
             pool=(None, client),

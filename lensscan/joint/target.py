@@ -51,7 +51,6 @@ class Targets:
         self.config, self.images = config, images
         self.gps = [image.gps for image in config.image]
         self.waveform = Waveform(config.waveform.approximant, config.waveform.reference_frequency)
-        self.waveform.check()
         prior = config.prior
         self.space = SourceSpace(prior.chirp_mass, prior.mass_ratio, _baseline(images[0], self.gps[0]))
         self._band = FullBand(images, self.gps, prior.time_window)

@@ -1,0 +1,34 @@
+"""`lensscan configure`: write the config of a joint analysis for events of a scan."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import Any
+
+from lensscan.cli import options
+
+logger = logging.getLogger(__name__)
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "write a config for `lensscan joint`, with priors from the events' posteriors"
+    parser = subparsers.add_parser("configure", help=summary, description=f"{summary.capitalize()}.")
+    options.add_store(parser)
+    parser.add_argument("events", nargs="+", metavar="EVENT", help="one to four names")
+    parser.add_argument("-o", "--output", required=True, type=Path, metavar="CONFIG.toml")
+    parser.add_argument("--strain", type=Path, metavar="FOLDER", help="where GWOSC's HDF5 strain files lie")
+    parser.add_argument("--overwrite", action="store_true", help="replace the config if it exists")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from lensscan.joint.configure import config_text
+    from lensscan.report.destination import check_writable, replacing
+    from lensscan.scan.store import ScanStore
+
+    path = arguments.output
+    check_writable(path, overwrite=arguments.overwrite)
+    text = config_text(ScanStore(arguments.store), arguments.events, path.parent, arguments.strain)
+    with replacing(path.parent, [path.name]) as (draft,):
+        draft.write_text(text, encoding="utf-8")
+    logger.info("Wrote %s. Check it, then run: lensscan joint %s -o FOLDER", path, path)
