@@ -96,7 +96,7 @@ def _text_cell(value: Any) -> str:
     if _is_missing(value):
         return "-"
     if isinstance(value, float):
-        return f"{value:.2e}" if 0 < abs(value) < 0.0005 else f"{value:.3f}"
+        return f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
     return printable(str(value))
 
 
