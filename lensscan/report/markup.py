@@ -6,7 +6,9 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import numpy as np
 from markupsafe import Markup
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -22,9 +24,11 @@ def render(template: str, **values: Any) -> str:
 def embed(figure: Figure, description: str) -> Markup:
     """An <img> that holds the figure itself. A palette makes it a third as large, and looks the same."""
     figure.set_dpi(_DOTS_PER_INCH)
-    raw, packed = io.BytesIO(), io.BytesIO()
-    figure.savefig(raw, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 0})
-    Image.open(raw).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE).save(packed, "png")
+    canvas, packed = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()  # savefig would draw twice
+    Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(255, Image.Quantize.MAXCOVERAGE).save(
+        packed, "png"
+    )
     width, height = (round(inches * _PIXELS_PER_INCH) for inches in figure.get_size_inches())
     return Markup('<img src="data:image/png;base64,{}" width="{}" height="{}" alt="{}">').format(
         base64.b64encode(packed.getvalue()).decode(), width, height, description

@@ -15,7 +15,7 @@ from lensscan.statistics.coordinates import sky_vectors
 from lensscan.statistics.sky_map import SkyMap
 
 _LEVEL = 0.9
-_ZOOM_RANGE = (0.1, 30.0)  # degrees, from the centre to an edge
+_ZOOM_RANGE = (0.1, 27.0)  # degrees, from the centre to an edge
 _OPACITY = 0.25
 
 
@@ -30,7 +30,7 @@ def sky_plot(alone: Mapping[str, SkyMap], joint: SkyMap | None) -> Figure:
 
     with new_figure(layout="none") as figure:
         whole = figure.add_axes((0.08, 0.01, 0.78, 0.52), projection="mollweide")
-        close = figure.add_axes((0.68, 0.545, 0.3, 0.394))
+        close = figure.add_axes((0.665, 0.545, 0.3, 0.394))
         x, y = np.meshgrid(np.linspace(-np.pi, np.pi, 301), np.linspace(-np.pi / 2, np.pi / 2, 151))
         east, north = np.meshgrid(*[np.linspace(-reach, reach, 81)] * 2)
         nearby = _offset(peak_ra, peak_dec, np.radians(east), np.radians(north))
@@ -44,7 +44,9 @@ def sky_plot(alone: Mapping[str, SkyMap], joint: SkyMap | None) -> Figure:
         whole.grid(linewidth=0.3)
         close.set(aspect="equal", xlim=(reach, -reach))
         for axis in (close.xaxis, close.yaxis):
-            axis.set(major_locator=MaxNLocator(4, symmetric=True), major_formatter="{x:g}°")
+            axis.set(
+                major_locator=MaxNLocator(4, steps=[1, 2, 5, 10], symmetric=True), major_formatter="{x:g}°"
+            )
         close.set_title(f"Near {peak_ra * 12 / np.pi:.1f}h, {np.degrees(peak_dec):+.0f}°", fontsize=9, pad=3)
         close.tick_params(labelsize=7.5, labelcolor=MUTED, length=2, pad=1.5)
         close.spines[:].set_visible(True)

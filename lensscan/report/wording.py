@@ -12,12 +12,19 @@ FLAG_MEANINGS = {
     "no_inclination": "the samples have no inclination, so it is left out of its pairs",
     "inclination_fixed": "the inclination was not sampled, so it is left out of its pairs",
     "iota_for_theta_jn": "the orbit's inclination stands in for that of the total angular momentum",
+    "sky_from_map": "the sky position comes from a map, and is taken as independent of the distance",
+    "sky_fixed": "the analysis fixed the sky position",
+    "skymap_time_differs": "its sky map states another time than the event has",
+    "neutron_star": "a component may be a neutron star",
+    "narrow_spin_prior": "the analysis allowed only small spins",
+    "prior_not_understood": "the file states a prior that could not be read, so one was assumed",
     "outside_model": "the model has no such source, lensed or not, so its pairs have no odds",
     "only_if_lensed": "the model has no such source unless it is lensed",
     "edge_of_model": "its evidence rests on few samples, and is uncertain by over 0.1 dex",
     "few_samples": "under 300 effective samples",
 }
 _CHANCE = 0.05  # a false-alarm probability above this is no sign of lensing
+_SURE = 0.995
 _UNITS = (("years", 365.25, 2), ("days", 1.0, 2), ("hours", 1 / 24, 2), ("minutes", 1 / 1440, 2))
 
 
@@ -33,6 +40,8 @@ def answer(best: Mapping[str, Any]) -> str:
             )
         verdict = "it is consistent with chance" if false_alarm > _CHANCE else "it is worth following up"
         share = f"under {percent(false_alarm)}" if best["upper_limit"] else percent(false_alarm)
+        if false_alarm < _SURE and (error := best.get("false_alarm_probability_error", 0)) > 0:
+            share += f" (± {rounded(100 * error, 1)}%)"
         return f"{verdict}. With no lensing, {share} of catalogs like this one would hold a pair as good."
     if odds == math.inf:
         return (
@@ -47,7 +56,7 @@ def answer(best: Mapping[str, Any]) -> str:
 
 
 def percent(probability: float) -> str:
-    if 0.995 < probability <= 1:
+    if _SURE < probability <= 1:
         return "over 99%"
     return f"{rounded(100 * probability)}%"
 
