@@ -5,13 +5,14 @@ Among groups with every image inside a window, a set of networks then has a shar
 
     beta(N) = sum over sets of share x beta(those networks).
 
-For N = 2 the shares are the F_rs / F of a scan.
+The Earth turns by those delays. For N = 2 the shares are the F_rs / F of a scan.
 """
 
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -54,25 +55,24 @@ def catalog_beta(
     images: int,
 ) -> Estimate:
     """Errors add linearly, since all the values share their draws."""
+
+    @cache
+    def beta_of(*networks: str) -> Estimate:
+        return beta(population, [grids[name] for name in networks], delays=delays)
+
     shares = network_shares(windows, delays, images)
-    alike = {
-        name: beta(population, [grids[name]] * images) for name in {window.network for window in windows}
-    }
     # By Hoelder's inequality, a mixed set's beta is at most about the geometric mean of its networks' own.
     ceilings = {
-        networks: share * 10 ** np.mean([alike[name].log10 for name in networks])
+        networks: share * 10 ** np.mean([beta_of(*[name] * images).log10 for name in networks])
         for networks, share in shares.items()
     }
     floor = _NEGLIGIBLE * sum(ceilings.values())
     total = spread = 0.0
     for networks, share in shares.items():
-        if (
-            len(set(networks)) > 1 and ceilings[networks] < floor
-        ):  # not worth its draws: within 0 to the ceiling
+        if len(set(networks)) > 1 and ceilings[networks] < floor:  # not worth its draws
             part, relative_error = ceilings[networks] / 2, 1.0
         else:
-            mixed = len(set(networks)) > 1
-            value = beta(population, [grids[name] for name in networks]) if mixed else alike[networks[0]]
+            value = beta_of(*networks)
             part, relative_error = share * 10**value.log10, value.log10_error * math.log(10)
         total, spread = total + part, spread + part * relative_error
-    return Estimate(math.log10(total), spread / total / math.log(10))
+    return Estimate(math.log10(total), float(spread / total / math.log(10)))

@@ -70,7 +70,10 @@ def test_beta_of_three_images_is_the_mean_over_simulated_arrivals():
     assert network_shares(WINDOWS, DELAYS, 3) == pytest.approx(shares, abs=0.005)
 
     population, grids = tables_of("default").population, selection_grids(["O1", "O3"])
-    betas = [10 ** beta(population, [grids[name] for name in names], seed=1).log10 for names in shares]
+    betas = [
+        10 ** beta(population, [grids[name] for name in names], seed=1, delays=DELAYS).log10
+        for names in shares
+    ]
     found = catalog_beta(population, WINDOWS, DELAYS, grids, 3)
     assert found.log10 == pytest.approx(
         np.log10(np.dot(betas, list(shares.values()))), abs=3 * found.log10_error
