@@ -47,6 +47,10 @@ def run(arguments: argparse.Namespace) -> None:
     print_table(pd.DataFrame(areas, columns=["image", "event", "sky_area_90_deg2"]), "table")
     print()
     print_table(intervals(samples).reset_index(), "table")
-    logger.info("Model: %s. Masses are in Msun, and distances in Mpc.", samples.attrs["model"]["name"])
+    logger.info(
+        "Model: %s. About %.0f independent samples. Masses are in Msun, and distances in Mpc.",
+        samples.attrs["model"]["name"],
+        samples.attrs["effective_samples"],
+    )
     if arguments.output is not None:
         logger.info("Wrote to %s: %s", arguments.output, ", ".join(FILES))

@@ -16,6 +16,7 @@ from lensscan.report.wording import fixed
 
 _FOR, _AGAINST = "#2e8b57", "#b2453c"
 _BINS = 120
+_LOGARITHMIC = ("chirp_mass", "distance")
 
 
 def posterior_plot(candidate: Candidate) -> Figure:
@@ -25,7 +26,7 @@ def posterior_plot(candidate: Candidate) -> Figure:
         own = {
             "chirp_mass": (x.mass_1 * x.mass_2) ** 0.6 / (x.mass_1 + x.mass_2) ** 0.2,
             "mass_ratio": x.mass_2 / x.mass_1,
-            "distance": np.log10(x.distances[0] / 1000),
+            "distance": x.distances[0] / 1000,
         }
         curves.append((colour, own if NO_SPIN_FLAGS.intersection(flags) else own | {"chi_eff": x.chi_eff}))
     labels = [label_of(name) for name in candidate.names]
@@ -41,9 +42,13 @@ def posterior_plot(candidate: Candidate) -> Figure:
     }
     with new_figure() as figure:
         for axes, (name, title) in zip(figure.subplots(2, 2).flat, titles.items(), strict=True):
-            _overlay(axes, {colour: columns[name] for colour, columns in curves if name in columns})
+            samples = {colour: columns[name] for colour, columns in curves if name in columns}
+            if name in _LOGARITHMIC:
+                _overlay(axes, {colour: np.log10(values) for colour, values in samples.items()})
+                _label_in_decades(axes)
+            else:
+                _overlay(axes, samples)
             axes.set_xlabel(title, fontsize=9, labelpad=2)
-        _label_in_decades(figure.axes[-1])
         handles = [Line2D([], [], color=colour) for colour, _ in curves]
         figure.legend(handles, labels, loc="outside upper left", ncols=2, columnspacing=1, handlelength=1.2)
     return figure
@@ -71,7 +76,7 @@ def _label_in_decades(axes: Axes) -> None:
     steps = (1,) if high - low > 2.5 else (1, 3) if high - low > 1.5 else (1, 2, 5)
     ticks = LogLocator(subs=steps).tick_values(10**low, 10**high)
     if high - low < 0.8:
-        ticks = MaxNLocator(3).tick_values(10**low, 10**high)
+        ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(10**low, 10**high)
     ticks = [tick for tick in ticks if 10**low <= tick <= 10**high]
     axes.set_xticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
 

@@ -31,6 +31,8 @@ def find_events(store: ScanStore, wanted: Sequence[str]) -> list[int]:
 
 def match_name(text: str, names: Sequence[str], gps: Array) -> int:
     """By the exact name, then in any case, then by a published name's time, and last by a prefix."""
+    if not isinstance(text, str):
+        raise InputError(f"{text!r} is not a name. Give each event's name as a string of its own.")
     if text in names:
         return names.index(text)
     key, keys = _plain(text), [_plain(name) for name in names]
@@ -46,7 +48,9 @@ def match_name(text: str, names: Sequence[str], gps: Array) -> int:
         return found[0]
     if found:
         raise InputError(f"{text!r} fits {len(found)} events. Give one of: {_listed(names, found)}.")
-    near = prefixed or [keys.index(other) for other in get_close_matches(key, set(keys), n=3)]
+    starts = [other[: len(key) + 1] for other in keys]  # a mistyped start is near no whole name
+    close = get_close_matches(key, set(starts), n=3, cutoff=0.7) if key else []
+    near = prefixed or [place for start in close for place, other in enumerate(starts) if other == start]
     hint = f"Near matches: {_listed(names, near)}." if near else "`lensscan events` lists the names."
     raise InputError(f"{cause}. {hint}")
 

@@ -46,6 +46,8 @@ def test_names_are_forgiving(text, name):
         ("GW1701", "fits 2 events.*GW170104_215840, GW170104_101158"),
         ("case", "fits 2 events.*Case, CASE"),
         ("GW170841_103043", "Near matches: GW170814_103043"),
+        ("gw17814", "Near matches: GW170814_103043"),
+        (["twin"], "not a name"),
         ("", "lensscan events"),
         ("zebra", "lensscan events"),
     ],
