@@ -14,6 +14,8 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 import lensscan
 from benchmarks.scaling_meter import PAIRS, describe_pairs, describe_store, metered_scan
 from lensscan.catalog.sources import list_events
@@ -37,6 +39,17 @@ def without_pairs(source, location, events, settings):
         read_summaries=lambda block: source.read("summary", block),
         tables={path: source.read_group(path) for path in paths} | {"inputs": inputs},
     )
+
+
+def with_one_more(folder, work):
+    """A manifest of the catalog and a new event, which is listed first."""
+    lensscan.simulate(work / "extra", events=1, lensed_fraction=0, seed=99, workers=1, progress=False)
+    rows = pd.read_csv(folder / "catalog.csv", dtype=str)
+    rows["file"] = [str(folder / file) for file in rows["file"]]
+    between = str(rows["gps"][:2].astype(float).mean())
+    extra = rows[:1].assign(name="one_more", gps=between, file=str(next(work.glob("extra/samples/*"))))
+    pd.concat([extra, rows]).to_csv(work / "larger.csv", index=False)
+    return work / "larger.csv"
 
 
 def command_seconds(*arguments):
@@ -73,10 +86,8 @@ def main(folder, store, scratch, small=1000, large=10_000):
         print(f"two workers over one: {pairs:.2f} for the pairs, {whole:.2f} with start and stop", flush=True)
 
         if large == len(catalog.entries):
-            [extra] = lensscan.simulate(Path(work, "extra"), events=1, seed=99, progress=False)["name"]
-            print(
-                f"adding {extra}: {command_seconds('scan', folder, Path(work, 'extra'), '-o', location):.1f} s"
-            )
+            larger = with_one_more(Path(folder).resolve(), Path(work))
+            print(f"adding one event: {command_seconds('scan', larger, '-o', location):.1f} s")
             assert ScanStore(location).n_events == large + 1
         print(f"rank --top 100: {command_seconds('rank', location, '--top', 100):.1f} s")
 

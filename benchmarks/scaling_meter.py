@@ -1,4 +1,4 @@
-"""Run a scan in this process, and measure each of its stages over the client and all its workers. Linux only."""
+"""Run a scan in this process, and measure each stage over the client and its workers. Linux only."""
 
 import time
 from contextlib import contextmanager
@@ -54,8 +54,8 @@ def describe_pairs(tally, cost):
     client, worker = peak_megabytes()
     return (
         f"{pairs:,} pairs in {cost.wall:.1f} s; {cost.cpu / pairs * 1e6:.3f} us of CPU a pair; "
-        f"scheduling, reading and writing {1 - tally.arithmetic_seconds / cost.cpu:.1%} of {cost.cpu:.0f} s of CPU "
-        f"(client and scheduler {cost.client_cpu / cost.cpu:.1%}); "
+        f"scheduling, reading and writing {1 - tally.arithmetic_seconds / cost.cpu:.1%} of "
+        f"{cost.cpu:.0f} s of CPU (client and scheduler {cost.client_cpu / cost.cpu:.1%}); "
         f"peak memory: client {client:.0f} MB, worker {worker:.0f} MB"
     )
 

@@ -30,7 +30,7 @@ from lensscan.statistics import record as layout
 from lensscan.statistics.summary import EventSummary
 
 START, YEAR = 1_370_000_000.0, 3.15e7  # s
-SKY_COMPONENTS = 2
+SKY_COMPONENTS = 1
 NARROWING = 1e-5  # of the masses' covariance
 
 

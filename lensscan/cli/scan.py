@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -64,6 +64,14 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from lensscan.scan.head_start import head_start
+
+    is_local = arguments.scheduler is None and arguments.cluster is None
+    with _termination_as_interrupt(), head_start() if is_local else nullcontext():
+        _scan_and_print(arguments)
+
+
+def _scan_and_print(arguments: argparse.Namespace) -> None:
     from lensscan.cli.scan_verb import scan_sources
     from lensscan.model.definition import load_model
     from lensscan.scan.ranking import rank
@@ -77,10 +85,9 @@ def run(arguments: argparse.Namespace) -> None:
         overwrite=arguments.overwrite,
         command=shlex.join(["lensscan", *sys.argv[1:]]),
     )
-    with _termination_as_interrupt():
-        store, demo_folder = scan_sources(
-            arguments.catalog, arguments.output, settings, cluster_choice(arguments)
-        )
+    store, demo_folder = scan_sources(
+        arguments.catalog, arguments.output, settings, cluster_choice(arguments)
+    )
     best = rank(store.location, top=BEST_PAIRS)[SHOWN_COLUMNS]
     if demo_folder is not None:
         best = with_truth(best, demo_folder / "truth.csv")

@@ -10,7 +10,7 @@ from typing import Any
 
 import dask_jobqueue
 from dask_jobqueue import JobQueueCluster
-from distributed import Client
+from distributed import Client, Status
 from tornado.ioloop import PeriodicCallback
 
 from lensscan.errors import InputError
@@ -34,8 +34,6 @@ def batch_client(file: str, scheduler_options: dict[str, Any]) -> Iterator[Clien
         try:
             cluster.sync(keeper.start)
         except (RuntimeError, OSError, ValueError) as error:
-            cluster.worker_spec.clear()
-            cluster.workers = {name: job for name, job in cluster.workers.items() if job.job_id}
             raise ClusterError(f"{file}: the jobs cannot be submitted. {str(error).strip()}") from error
         logger.info("Submitted %d job(s).", jobs)
         try:
@@ -93,7 +91,15 @@ class _Keeper:
     async def _submit(self) -> None:
         while len(self._cluster.worker_spec) < self._jobs:
             self._cluster.worker_spec.update(self._cluster.new_worker_spec())
-        await self._cluster
+        try:
+            await self._cluster
+        except Exception:
+            # Dask would wait for these jobs again when it closes, and fail.
+            for name, job in list(self._cluster.workers.items()):
+                if job.job_id is None:
+                    job.status = Status.failed
+                    del self._cluster.workers[name], self._cluster.worker_spec[name]
+            raise
 
     async def _replace_ended(self) -> None:
         now, present = time.monotonic(), {worker.name for worker in self._cluster.scheduler.workers.values()}

@@ -26,6 +26,8 @@ LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # The profiler wakes a hundred times a second, and sees nothing inside compiled kernels.
     "distributed.worker.profile.enabled": False,
+    # After 15 s Dask would give up a worker that is still restarting, and start no other.
+    "distributed.deploy.lost-worker-timeout": "1 hour",
 }
 
 
@@ -87,7 +89,7 @@ def _local_client(stack: ExitStack, workers: int | None, dashboard: str | None) 
     stack.enter_context(_main_script_hidden())
     stack.enter_context(_dask_logs_quiet())
     options = _scheduler_options(dashboard)
-    with _interrupt_held_back(), _taken_port_unmentioned():
+    with interrupt_held_back(), _taken_port_unmentioned():
         cluster = LocalCluster(
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,
@@ -114,7 +116,7 @@ def _taken_port_unmentioned() -> Iterator[None]:
 
 
 @contextmanager
-def _interrupt_held_back() -> Iterator[None]:
+def interrupt_held_back() -> Iterator[None]:
     """Ctrl-C reaches every process of the terminal. Workers started here never see it: the client stops them.
 
     They inherit the blocked signal through Dask's threads. This process gets it at the end of the block.

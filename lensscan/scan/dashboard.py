@@ -7,7 +7,6 @@ where the rest of the dashboard is, also on a cluster that was started without l
 import json
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,14 +17,14 @@ from tornado import web
 
 PAGE = "lensscan"
 _INTERVAL = 0.5  # s between updates
-_SILENCE = 30.0  # s without an update, after which the scan is taken to have been killed
 _FILES = Path(__file__).parent / "dashboard_page"
 
 
 def open_page(client: Client) -> str:
     """Returns the page's address, which answers from now on."""
     with suppress(Exception):  # `check_workers` tells what is wrong with such a scheduler
-        client.run_on_scheduler(_show, None)
+        client.run_on_scheduler(_add_page)
+        client.set_metadata(PAGE, None)
     return f"{client.dashboard_link.removesuffix('status').rstrip('/')}/{PAGE}"
 
 
@@ -37,7 +36,7 @@ def live_page(client: Client, state: Callable[[], dict[str, Any]]) -> Iterator[N
     def publish(running: bool) -> None:
         with suppress(Exception):  # a page that stands still is no reason to stop a scan
             if client.status == "running":
-                client.run_on_scheduler(_show, state() | {"running": running})
+                client.set_metadata(PAGE, state() | {"running": running, "client": client.id})
 
     def keep_publishing() -> None:
         while not ended.wait(_INTERVAL):
@@ -54,22 +53,22 @@ def live_page(client: Client, state: Callable[[], dict[str, Any]]) -> Iterator[N
         publish(False)
 
 
-def _show(state: dict[str, Any] | None, dask_scheduler: Scheduler) -> None:
+def _add_page(dask_scheduler: Scheduler) -> None:
     """Runs on the scheduler."""
     application = dask_scheduler.http_application
-    if PAGE not in application.settings:
-        routes: list[Any] = [
-            (rf".*/{PAGE}", _File, {"name": "page.html", "media_type": "text/html"}),
-            (rf".*/{PAGE}\.js", _File, {"name": "page.js", "media_type": "text/javascript"}),
-            (rf".*/{PAGE}\.css", _File, {"name": "page.css", "media_type": "text/css"}),
-            (rf".*/{PAGE}\.json", _State),
-        ]
-        application.add_handlers(".*$", routes)
-        with suppress(KeyError, AttributeError):  # Dask's menu, where there is one, has no public handle
-            sys.modules["distributed.dashboard.scheduler"].template_variables(dask_scheduler)["pages"].append(
-                PAGE
-            )
-    application.settings[PAGE] = state, time.monotonic()
+    if application.settings.get(PAGE):
+        return
+    application.settings[PAGE] = True
+    routes: list[Any] = [
+        (rf".*/{PAGE}", _File, {"name": "page.html", "media_type": "text/html"}),
+        (rf".*/{PAGE}\.js", _File, {"name": "page.js", "media_type": "text/javascript"}),
+        (rf".*/{PAGE}\.css", _File, {"name": "page.css", "media_type": "text/css"}),
+        (rf".*/{PAGE}\.json", _State, {"scheduler": dask_scheduler}),
+    ]
+    application.add_handlers(".*$", routes)
+    with suppress(KeyError, AttributeError):  # Dask's menu, where there is one, has no public handle
+        menu = sys.modules["distributed.dashboard.scheduler"].template_variables(dask_scheduler)
+        menu["pages"].append(PAGE)
 
 
 class _File(web.RequestHandler):
@@ -83,9 +82,12 @@ class _File(web.RequestHandler):
 
 
 class _State(web.RequestHandler):
+    def initialize(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+
     def get(self) -> None:
-        state, received = self.settings[PAGE]
-        if state is not None and time.monotonic() - received > _SILENCE:
+        state = self._scheduler.get_metadata([PAGE], default=None)
+        if state is not None and state["client"] not in self._scheduler.clients:  # it ended, or was killed
             state = state | {"running": False}
         self.set_header("Content-Type", "application/json")
         self.set_header("Cache-Control", "no-store")

@@ -52,6 +52,7 @@ def write_lock(location: str) -> Iterator[Lock]:
     files, lock = Files(location), Lock(location, f"{LOCKS}/{uuid.uuid4().hex}.json")
     released = threading.Event()
     renewer = threading.Thread(target=_renew, args=(files, lock, released), daemon=True)
+    is_new = not Path(location).exists()
     try:
         with storage_errors(location):
             _acquire(files, lock)
@@ -64,7 +65,8 @@ def write_lock(location: str) -> Iterator[Lock]:
         with suppress(Exception):  # a claim that stays behind is void once this process ends
             files.remove(lock.path)
         files.remove_if_empty(LOCKS)
-        files.remove_if_empty()
+        if is_new:
+            files.remove_if_empty()
 
 
 def is_claim(name: str) -> bool:

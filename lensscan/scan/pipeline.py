@@ -155,6 +155,8 @@ class _Scan:
         stored, old, held = self.stored, self.stored.store, set(self.stored.keys)
         results = [fits[place] for place in sorted(fits)]
         skipped = [result for result in results if isinstance(result, LeftOut)]
+        if unmendable := [event.reason for event in skipped if event.input_key in held]:
+            raise InputError(f"A damaged part of the store cannot be fitted again: {unmendable[0]} {REMEDY}")
         report_bad_files(skipped, skip_bad=self.settings.skip_bad)
         for place, result in fits.items():
             keys[place] = result.input_key if isinstance(result, LeftOut) else result.row["input_key"]

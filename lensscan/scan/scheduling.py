@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Generic, TypeVar
 
-from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker, LocalCluster, Status, WorkerPlugin, get_worker
 from distributed.comm import CommClosedError
 
 import lensscan
@@ -139,10 +139,20 @@ class _Capacity:
                 threads = sum(self._client.nthreads().values())
             except OSError as error:
                 raise _scheduler_lost() from error
+            if not threads:
+                check_workers_can_come(self._client)
             if self._threads and not threads:
                 logger.info("No worker is left. Waiting for another.")
             self._threads, self._counted = threads, time.monotonic()
         return max(MIN_IN_FLIGHT, TASKS_PER_THREAD * self._threads)
+
+
+def check_workers_can_come(client: Client) -> None:
+    """A batch cluster may get workers at any time. A local one whose workers failed to restart never will."""
+    cluster = client.cluster
+    workers = list(cluster.workers.values()) if isinstance(cluster, LocalCluster) else []
+    if workers and all(worker.status in (Status.closed, Status.failed) for worker in workers):
+        raise ClusterError("Every local worker has died, and none could be started again.")
 
 
 def _scheduler_lost() -> ClusterError:

@@ -23,9 +23,11 @@ def pair_tables(population: Population, network: str) -> PairTables:
     """`network` is the one behind the population's lensed delays."""
     package = Path(lensscan.__file__).parent
     code = b"".join(path.read_bytes() for pattern in _CODE for path in sorted(package.glob(pattern)))
+    delays = population.delays
     definition = {
         "model": population.model.model_dump(mode="json", exclude={"name", "prior_odds"}),
         "network": network,
+        "delays": None if delays is None else delays.to_arrays()["log10_density"].tolist(),
         "code": [hashlib.sha256(code).hexdigest(), np.__version__, scipy.__version__],
     }
     path = cache_path("pair-tables", "model", definition)

@@ -1,15 +1,16 @@
 """Find workers that cannot take part in a scan, before any work starts."""
 
 import logging
+import time
+import uuid
 from collections import defaultdict
 from collections.abc import Callable
 
 from distributed import Client
-from distributed.comm import CommClosedError
 
 from lensscan.errors import InputError
 from lensscan.scan.lock import Lock
-from lensscan.scan.scheduling import own_version
+from lensscan.scan.scheduling import check_workers_can_come, own_version
 
 logger = logging.getLogger(__name__)
 
@@ -18,13 +19,17 @@ _REMINDER = 300.0  # s
 
 
 def wait_for_a_worker(client: Client) -> None:
-    patience = _PATIENCE
-    while True:
-        try:
-            return client.wait_for_workers(1, timeout=patience)
-        except TimeoutError:
+    if client.nthreads():
+        return
+    errand = client.submit(int, key=f"wake-up-{uuid.uuid4().hex}")  # an adaptive cluster starts none unasked
+    reminder = time.monotonic() + _PATIENCE
+    while not client.nthreads():
+        check_workers_can_come(client)
+        if time.monotonic() > reminder:
             logger.info("Waiting for a worker. If none comes, look at the queue and at the jobs' logs.")
-            patience = _REMINDER
+            reminder += _REMINDER
+        time.sleep(0.2)
+    errand.release()
 
 
 def check_workers(client: Client, lock: Lock, sample_file: str | None) -> None:
@@ -37,7 +42,7 @@ def check_workers(client: Client, lock: Lock, sample_file: str | None) -> None:
         answers |= client.run(examine, own_version(), tuple(lock), sample_file, on_error="return")
     workers = defaultdict(list)
     for worker, fault in sorted(answers.items()):
-        if fault and not isinstance(fault, CommClosedError | OSError):  # those have just died
+        if fault and not isinstance(fault, OSError):  # those have just died
             workers[str(fault)].append(worker)
     if workers:
         faults = "".join(
@@ -55,7 +60,6 @@ def _examiner() -> Callable[..., str]:
 
     def examine(version: str, lock: tuple[str, str] | None, sample_file: str | None) -> str:
         import os
-        import uuid
 
         try:
             import lensscan

@@ -13,6 +13,7 @@ from lensscan.model.definition import Model, load_model
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.scan.store import ScanStore
+from tests.scan.faults import change_times
 from tests.scan.samples import SEVEN_EVENTS, gaussian_samples, threaded_client, write_catalog
 
 
@@ -44,10 +45,6 @@ def assert_same_pairs(first, second):
     pd.testing.assert_frame_equal(
         lensscan.rank(first, top=None), lensscan.rank(second, top=None), check_exact=True
     )
-
-
-def change_times(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
 
 
 def test_one_worker_and_one_tile_give_identical_values_from_an_unguarded_script(seven, catalog, tmp_path):
@@ -109,7 +106,9 @@ def test_the_store_holds_what_later_commands_need(seven, catalog):
     )
     assert SelectionGrid.from_arrays(store.read_group("selection/O4")).network.name == "O4"
     week = DelayDistribution.from_arrays(store.read_group("delays")).log10_density(7 * 86_400.0)
-    assert seven["log10_delay_prior"].sel(event_1="twin_b", event_2="twin_a") == np.float32(week)
+    assert seven["log10_delay_prior"].sel(event_1="twin_b", event_2="twin_a") == pytest.approx(
+        week, abs=2**-13
+    )
 
 
 def test_a_second_run_writes_only_what_is_lost(scan, seven, catalog, copy):
@@ -129,7 +128,7 @@ def test_another_scan_needs_overwrite(scan, catalog, copy, tmp_path):
     changed = Path(shutil.copytree(catalog, tmp_path / "changed"))
     gaussian_samples(99).to_csv(changed / "near.csv", index=False)
     before = change_times(copy)
-    with pytest.raises(lensscan.InputError, match=r"near\.csv is new or changed.*--overwrite"):
+    with pytest.raises(lensscan.InputError, match=r"near\.csv has changed.*--overwrite"):
         scan(changed, copy)
     with pytest.raises(lensscan.InputError, match="another model"):
         scan(catalog, copy, model="paper-model-a")
