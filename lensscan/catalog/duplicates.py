@@ -17,6 +17,7 @@ from lensscan.catalog.published import SAME_TIME
 SAME_INSTANT = 0.2  # s; analyses that sample the time agree to this
 MATCHING = 0.5  # enough within SAME_TIME
 RESEMBLING = 1.5  # enough within SAME_INSTANT; otherwise worth a warning
+SUSPECT = 3.0  # worth a warning within SAME_INSTANT
 _MOST_NOTICES = 200
 
 
@@ -80,9 +81,9 @@ def _compare(event: _Event, other: _Event) -> tuple[bool, str]:
     if both_named and event.name == other.name:
         return True, ""
     separation, delay = mine.separation(theirs), abs(event.gps - other.gps)
-    if separation > RESEMBLING:
+    if separation > (SUSPECT if delay <= SAME_INSTANT else RESEMBLING):
         return False, ""
-    if not both_named and (separation <= MATCHING or delay <= SAME_INSTANT):
+    if not both_named and separation <= (RESEMBLING if delay <= SAME_INSTANT else MATCHING):
         return True, ""
     kept = "Both are kept, as they are named differently" if both_named else "Both are kept"
     return False, (

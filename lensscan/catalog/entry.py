@@ -34,7 +34,9 @@ class EventEntry(NamedTuple):
 
     def stated(self) -> dict[str, Any]:
         """What decides the event besides its checksum, for JSON. Without folders, so a catalog may move."""
-        stated = {name: value for name, value in zip(STATED_FIELDS, self, strict=False) if value is not None}
+        stated: dict[str, Any] = {
+            name: value for name, value in zip(STATED_FIELDS, self, strict=False) if value is not None
+        }
         stated |= {name: Path(stated[name]).name for name in ("file", "skymap") if name in stated}
         if self.samples is not None:
             del stated["file"]  # a place in a list

@@ -83,6 +83,8 @@ def _sha256(file: str, subject: str) -> str:
             return hashlib.file_digest(stream, "sha256").hexdigest()
     except InputError as error:
         raise InputError(f"{subject}: {error}") from error
+    except UnicodeError as error:
+        raise InputError(f"{subject}: cannot be spelt in this locale. Set LANG to C.UTF-8.") from error
     except OSError as error:
         raise InputError(
             f"{subject}: cannot be opened ({error.strerror}). "

@@ -11,7 +11,15 @@ from lensscan.catalog.columns import plain_spelling
 from lensscan.catalog.names import name_within
 from lensscan.catalog.published import SAME_TIME, PublishedEvent, events_called
 from lensscan.catalog.spellings import parse_gps, parse_probability
-from lensscan.catalog.text import BLANKS, TEXT_ERRORS, clean_cell, open_table, open_text, peek_header
+from lensscan.catalog.text import (
+    BLANKS,
+    TEXT_ERRORS,
+    clean_cell,
+    is_comment,
+    open_table,
+    open_text,
+    peek_header,
+)
 from lensscan.errors import InputError
 
 _LARGEST_JSON = 100_000_000  # characters
@@ -80,7 +88,7 @@ def _records(path: Path) -> list[dict[str, Any]]:
         reply = json.loads(content)
         return reply.get("results") or [{"id": key, **row} for key, row in reply["events"].items()]
     with open_table(path, _header_score) as table:
-        rows = [cells for _, cells in table.rows if not cells[0].startswith("#")]
+        rows = [cells for _, cells in table.rows if not is_comment(cells[0])]
     return [dict(zip(table.header, map(clean_cell, cells), strict=False)) for cells in rows]
 
 

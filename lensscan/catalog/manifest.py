@@ -17,6 +17,7 @@ from lensscan.catalog.text import (
     TEXT_ERRORS,
     TextTable,
     clean_cell,
+    is_comment,
     is_legacy,
     open_table,
     peek_header,
@@ -71,7 +72,7 @@ def _read_rows(table: TextTable, folder: Path) -> Catalog:
     entries, faults, comments, legacy = [], [], 0, []
     windows, lines_by_name = set(), dict[str, int]()
     for line, cells in table.rows:
-        if cells[0].startswith("#"):
+        if is_comment(cells[0]):
             comments += 1
             continue
         values: list[Any] = [None] * len(_COLUMNS)

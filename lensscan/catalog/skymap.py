@@ -36,7 +36,7 @@ class SkyDraws(NamedTuple):
 
 class _Pixels(NamedTuple):
     nside: Array
-    index: Array
+    number: Array
     probability: Array
 
 
@@ -67,7 +67,7 @@ def _draw(path: Path, count: int, rng: np.random.Generator) -> SkyDraws:
         for block in _blocks(stream, header):
             running = before + np.cumsum(block.probability)
             rows = np.searchsorted(running, marks[(marks >= before) & (marks < running[-1])], side="right")
-            chosen.append((block.nside[rows], block.index[rows]))
+            chosen.append((block.nside[rows], block.number[rows]))
             before = running[-1]
     nside, index = np.hstack(chosen)[:, rng.permutation(count)]
     order = "ring" if _ordering(header) == "RING" else "nested"

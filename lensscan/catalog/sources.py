@@ -44,7 +44,10 @@ def list_events(sources: Sequence[Any]) -> Catalog:
         raise InputError("\n".join(faults))
     entries, repeats = _without_repeats([entry for part in parts for entry in part.entries])
     if not entries:
-        raise InputError("No samples were given: an event table only lists times. Name the sample files too.")
+        raise InputError(
+            "No samples were given: a table without a file column only lists times. "
+            "Add that column, or name the sample files too."
+        )
     _check_names(entries)
     if rows := tuple(row for part in parts for table in part.tables for row in table.events):
         table = EventTable(rows)

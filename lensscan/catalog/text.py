@@ -23,7 +23,11 @@ _MOST_TITLE_LINES = 30
 BLANKS = " "  # as a delimiter: any run of them
 _DELIMITERS = (",", ";", "\t", "|", BLANKS)
 _ONLY_NUMBERS = re.compile(r"[-+\d.,;eE\s]{20,}")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad\x1a"))
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+# Invisible marks are dropped, and bytes that were not UTF-8 become their Windows-1252 letters.
+_REPAIRS = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a")) | {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 
 # Everything that the standard library raises on a file that is not, or no longer, text.
 TEXT_ERRORS = (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile, csv.Error)
@@ -81,9 +85,12 @@ def is_legacy(cell: str) -> bool:
 
 def clean_cell(cell: str) -> str:
     """Without surrounding blanks and invisible marks. What is not UTF-8 is read as Windows-1252."""
-    if is_legacy(cell):
-        cell = cell.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-    return cell.translate(_INVISIBLE).strip()
+    return cell.translate(_REPAIRS).strip()
+
+
+def is_comment(start: str) -> bool:
+    """Whether a row or line that starts so is one. A spreadsheet's #N/A is a faulty value instead."""
+    return start.startswith("#") and not _SPREADSHEET_ERROR.match(start)
 
 
 def _find_encoding(head: bytes) -> str:
@@ -114,14 +121,14 @@ def _find_table(lines: Iterator[str], score: HeaderScore) -> TextTable:
     """The header is the first line that serves. A comment can only if data follow it (numpy.savetxt)."""
     candidate, candidate_number, titles = "", 0, 0
     for number, line in enumerate(itertools.chain(lines, [""]), 1):
-        if "\0" in line or titles > _MOST_TITLE_LINES or number > _MOST_COMMENT_LINES:
+        if "\0" in candidate or titles > _MOST_TITLE_LINES or number > _MOST_COMMENT_LINES:
             break
         if line and not clean_cell(line).strip(',;|\t "'):
             continue
-        was_comment, is_comment = (clean_cell(each).startswith("#") for each in (candidate, line))
-        if is_comment and candidate and not was_comment and _best_header(candidate, "", score):
+        was_comment, at_comment = (is_comment(clean_cell(each)) for each in (candidate, line))
+        if at_comment and candidate and not was_comment and _best_header(candidate, "", score):
             line_below = ""
-        elif is_comment:
+        elif at_comment:
             candidate, candidate_number = line, number
             continue
         else:
@@ -180,7 +187,7 @@ def _full_rows(rows: Iterator[list[str]], width: int, first_line: int) -> Iterat
         if not cells or (len(cells[0].strip()) < 2 and not clean_cell("".join(cells))):
             continue
         is_misfit = len(cells) < width or (len(cells) > width and clean_cell("".join(cells[width:])))
-        if is_misfit and not cells[0].startswith("#"):
+        if is_misfit and not is_comment(cells[0]):
             raise InputError(
                 f"line {number} has {len(cells)} values under {width} column names. "
                 "Give every line one value for each column; if the file was cut short, copy it again."

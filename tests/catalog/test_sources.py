@@ -82,3 +82,40 @@ def test_a_file_mentioned_twice_is_listed_once_unless_named_twice(tmp_path):
     catalog = list_manifest(tmp_path, "file,name\na.h5,first\na.h5,second\n")
     assert len(catalog.entries) == 2
     assert "several events" in catalog.notices[0]
+
+
+def test_a_releases_companion_files_are_passed_over(samples, tmp_path):
+    for name in ("GW190412.csv", "GW190412_prior.csv", "IGWN-GWTC3p0-v1-PESummaryTable.hdf5", "md5sums.dat"):
+        pd.DataFrame(samples).to_csv(tmp_path / name)
+    (tmp_path / "notes.txt").write_text(
+        "Each file has mass_1, mass_2, ra and dec\nfor the file and its name\n"
+    )
+    catalog = list_events([tmp_path])
+    assert [Path(entry.file).name for entry in catalog.entries] == ["GW190412.csv"]
+    assert len(catalog.notices) == 1
+
+
+WINDOWS = "file,gps,window_start,window_end,network\n"
+
+
+def test_windows_are_distinct_and_ordered(tmp_path):
+    rows = "a,1.35e9,1.3e9,1.4e9,xg\nb,1.25e9,1.2e9,1.3e9,O5\nc,1.26e9,1.2e9,1.3e9,O5\n"
+    catalog = list_manifest(tmp_path, WINDOWS + rows)
+    assert [window[1:] for window in catalog.windows] == [(1.2e9, 1.3e9, "O5"), (1.3e9, 1.4e9, "XG")]
+    (tmp_path / "d").touch()
+    with pytest.raises(InputError, match="d: has no observing window"):
+        list_events([tmp_path, tmp_path / "d"])
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("a,1.1e9,1.2e9,1.3e9,O5\n", "not within its window"),
+        ("a,1.25e9,1.2e9,1.3e9,\n", "every row needs"),
+        ("a,1.25e9,1.2e9,1.3e9,O9\n", "network 'O9' is not known"),
+        ("a,1.25e9,1.2e9,1.3e9,O5\nb,1.25e9,1.2e9,1.3e9,XG\n", "overlap"),
+    ],
+)
+def test_bad_windows_are_refused(rows, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        list_manifest(tmp_path, WINDOWS + rows)

@@ -25,9 +25,9 @@ def recognises(file: SampleFile) -> bool:
 
 def read(file: SampleFile, label: str | None) -> RawSamples:
     posterior = member(file.tree, "posterior")
-    if not isinstance(posterior, Mapping):
+    if not isinstance(posterior, Mapping) and not (file.is_hdf5 and posterior.dtype.names):
         raise InputError("is a bilby result without a posterior. Let the run finish, or merge its results.")
-    if "block0_values" in posterior:
+    if "block0_values" in children(posterior):
         raise InputError(
             "is a result in the deepdish layout of early bilby, which holds pickles. Save it as JSON or CSV."
         )

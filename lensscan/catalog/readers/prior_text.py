@@ -9,7 +9,13 @@ _LONGEST = 2000  # characters that are searched; tabulated priors go on for page
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _CALL = re.compile(r"""\W*([\w.]+)\(""")
 _POWERS = {"Uniform": 0.0, "LogUniform": -1.0, "UniformInComponentsChirpMass": 1.0}
-_COSMOLOGIES = {"planck15_lal": PLANCK15_LAL, "planck15": PLANCK15, "planck18": Cosmology(67.66, 0.30966)}
+_COSMOLOGIES = {
+    "planck15_lal": PLANCK15_LAL,
+    "planck15": PLANCK15,
+    "planck18": Cosmology(67.66, 0.30966),
+    "planck13": Cosmology(67.77, 0.30712),
+    "wmap9": Cosmology(69.32, 0.2865),
+}
 
 
 class Described(NamedTuple):

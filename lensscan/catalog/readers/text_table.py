@@ -12,7 +12,7 @@ from lensscan.catalog.raw import RawSamples
 from lensscan.catalog.readers.dialects import table_samples
 from lensscan.catalog.readers.sample_file import SampleFile
 from lensscan.catalog.spellings import MISSING, readings
-from lensscan.catalog.text import BLANKS, clean_cell, open_table, peek_header
+from lensscan.catalog.text import BLANKS, clean_cell, is_comment, open_table, peek_header
 from lensscan.errors import InputError
 
 _FEWEST_KNOWN_COLUMNS = 3  # a README may well open with "time" and "distance"
@@ -52,7 +52,7 @@ def _cells(path: Path, names: list[str]) -> Iterator[tuple[int, list[str]]]:
         positions = [table.header.index(name) for name in names]
         for count, (line, cells) in enumerate(table.rows):
             check_sample_count(count)
-            wanted = [cells[at] for at in positions] if not cells[0].startswith("#") else names
+            wanted = [cells[at] for at in positions] if not is_comment(cells[0]) else names
             if wanted != names:  # files that were joined repeat their header
                 yield line, wanted
 

@@ -1,0 +1,52 @@
+import dataclasses
+import itertools
+
+import pandas as pd
+import pytest
+
+from lensscan.catalog.duplicates import KnownEvent, find_duplicates
+from lensscan.catalog.event import read_event
+from lensscan.catalog.sources import list_events
+
+GPS = 1.2e9
+
+
+def test_the_later_release_and_then_nocosmo_is_kept_in_any_order(samples, tmp_path):
+    names = ["IGWN-GWTC2p1-v2-x_nocosmo", "IGWN-GWTC2p1-v2-x_cosmo", "IGWN-GWTC2p1-v1-x_nocosmo", "x_GWTC-1"]
+    for place, name in enumerate(names):
+        pd.DataFrame(samples)[150 - 50 * place :].to_csv(tmp_path / name)
+    infos = [read_event(entry).info for entry in list_events([tmp_path / name for name in names]).entries]
+    for order in itertools.permutations(infos):
+        found = find_duplicates(order)
+        assert [info for place, info in enumerate(order) if place not in found.dropped] == infos[:1]
+        assert all(f"same event as {infos[0].file}" in notice for notice in found.notices)
+
+
+@pytest.mark.parametrize(
+    ("delay", "shifts", "names", "dropped", "notices"),
+    [
+        (1.9, {}, (None, None), 1, 1),
+        (2.1, {}, (None, None), 0, 0),
+        (0, {"mass_1": 90, "mass_2": 60}, (None, None), 0, 0),
+        (0, {"dec": -1.0, "ra": -3}, (None, None), 0, 0),
+        (0, {"mass_1": 12, "mass_2": 8}, (None, None), 0, 1),
+        (0.1, {"mass_1": 6, "mass_2": 4}, (None, None), 1, 1),
+        (1, {"mass_1": 6, "mass_2": 4}, (None, None), 0, 1),
+        (0, {}, ("A", "B"), 0, 1),
+        (0, {}, ("A", None), 1, 1),
+        (0, {"mass_1": 90}, ("A", "A"), 1, 1),
+    ],
+)
+def test_times_and_posteriors_must_both_match(delay, shifts, names, dropped, notices, samples, read_table):
+    first = read_table(samples, gps=GPS, name=names[0]).info
+    shifted = samples | {name: samples[name] + shift for name, shift in shifts.items()}
+    second = read_table(shifted, gps=GPS + delay, name=names[1]).info
+    stored = KnownEvent(first.name or "GW180114_211942", first.gps, first.file, first.fingerprint)
+    for found in (find_duplicates([first, second]), find_duplicates([second], [stored])):
+        assert (len(found.dropped), len(found.notices)) == (dropped, notices)
+
+
+def test_only_neighbours_in_time_are_compared(samples, read_table):
+    info = read_table(samples).info
+    unreadable = [dataclasses.replace(info, gps=GPS + 3 * step, fingerprint="") for step in range(2000)]
+    assert list(find_duplicates([*unreadable, info, info]).dropped) in ([2000], [2001])
