@@ -29,7 +29,7 @@ from lensscan.scan.partners import Partners
 from lensscan.scan.progress import Display
 from lensscan.scan.ranking import FinishedPairs
 from lensscan.scan.store import ScanStore
-from lensscan.statistics.multiplet_selection import catalog_beta
+from lensscan.statistics.multiplet_selection import catalog_beta, time_delay_factor
 from lensscan.statistics.multiplets import Group, best_split, fit_error, joint_evidence, single_evidence
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ _COLUMNS: dict[str, Any] = {
     "span_days": float,
     **{name + suffix: np.float32 for name in _ESTIMATES for suffix in ("", "_error")},
     "best_split": object,
+    "log10_time_delay_factor": np.float32,
 }
 
 
@@ -91,6 +92,9 @@ class _Groups:
         self._store, self._partners = store, partners
         self._names, self._gps = store.read("name"), store.read("gps")
         self._population = Population(Model.model_validate(store.attributes["model"]))
+        self._windows = [Window(**window) for window in store.attributes["windows"]]
+        self._delays = DelayDistribution.from_arrays(store.read_group("delays"))
+        self._timing = cache(lambda images: time_delay_factor(self._windows, self._delays, images))
         self._table = cache(lambda images: lensed_table(self._population, images))
         self._detected = cache(self._detected_share)
         self._records: dict[int, Array] = {}
@@ -143,6 +147,7 @@ class _Groups:
             *bayes_factor,
             *split.factor,
             " | ".join("+".join(map(str, part)) for part in parts),
+            self._timing(images)(self._gps[by_time]),
         )
 
     def _evidence(self, group: Group) -> Estimate:
@@ -158,13 +163,11 @@ class _Groups:
         store = self._store
         if images == 1:
             return Estimate(store.scalars["log10_alpha"], store.scalars["log10_alpha_error"])
-        windows = [Window(**window) for window in store.attributes["windows"]]
         grids = {
             network: SelectionGrid.from_arrays(store.read_group(f"selection/{network}"))
-            for network in {window.network for window in windows}
+            for network in {window.network for window in self._windows}
         }
-        delays = DelayDistribution.from_arrays(store.read_group("delays"))
-        return catalog_beta(self._population, windows, delays, grids, images)
+        return catalog_beta(self._population, self._windows, self._delays, grids, images)
 
     def _read_records(self, events: Iterable[int]) -> None:
         size = self._store.tile_size

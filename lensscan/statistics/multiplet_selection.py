@@ -1,4 +1,4 @@
-"""beta for N images that may fall in the runs of different networks.
+"""What the observing windows do to N images: their beta over several networks, and their time-delay factor.
 
 The first image arrives uniformly over the windows, and each other one after its own delay from p_lens.
 Among groups with every image inside a window, a set of networks then has a share, and
@@ -6,33 +6,37 @@ Among groups with every image inside a window, a set of networks then has a shar
     beta(N) = sum over sets of share x beta(those networks).
 
 The Earth turns by those delays. For N = 2 the shares are the F_rs / F of a scan.
+With T the live time and F the chance that all later images fall inside windows, the times in order have the
+density (N - 1)! product of p_lens / (T F) if lensed, and N! / T^N if unrelated.
 """
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
 
+from lensscan.model.arrays import Array
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.population import Population
 from lensscan.model.runs import Window
 from lensscan.model.selection import Estimate, beta
 from lensscan.model.selection_grid import SelectionGrid
+from lensscan.model.timing import live_time
 
 _TIMES_PER_WINDOW = 2048
 _DELAY_QUANTILES = 2**16
 _NEGLIGIBLE = 0.002  # of beta
 
 
-def network_shares(
+def arrival_chances(
     windows: Sequence[Window], delays: DelayDistribution, images: int
 ) -> dict[tuple[str, ...], float]:
-    """By the sorted names of the networks that see the images."""
+    """The parts of F, by the sorted names of the networks that see the images."""
     quantiles = delays.quantile((np.arange(_DELAY_QUANTILES) + 0.5) / _DELAY_QUANTILES)
-    shares: dict[tuple[str, ...], float] = defaultdict(float)
+    parts: dict[tuple[str, ...], float] = defaultdict(float)
     for first in windows:
         length = first.end - first.start
         times = first.start + length * (np.arange(_TIMES_PER_WINDOW) + 0.5) / _TIMES_PER_WINDOW
@@ -42,9 +46,17 @@ def network_shares(
             lands[window.network] = lands[window.network] + (by_end - before) / _DELAY_QUANTILES
         for later in itertools.product(lands, repeat=images - 1):
             chance = np.prod([lands[network] for network in later], axis=0).mean()
-            shares[tuple(sorted((first.network, *later)))] += length * float(chance)
-    total = sum(shares.values())
-    return {networks: share / total for networks, share in shares.items() if share > 0}
+            parts[tuple(sorted((first.network, *later)))] += length * float(chance) / live_time(windows)
+    return {networks: part for networks, part in parts.items() if part > 0}
+
+
+def time_delay_factor(
+    windows: Sequence[Window], delays: DelayDistribution, images: int
+) -> Callable[[Array], float]:
+    """The function that gives log10 of the factor for a group's GPS times."""
+    fraction = sum(arrival_chances(windows, delays, images).values())
+    scale = (images - 1) * math.log10(live_time(windows)) - math.log10(images * fraction)
+    return lambda gps: scale + float(delays.log10_density(np.sort(gps)[1:] - gps.min()).sum())
 
 
 def catalog_beta(
@@ -60,7 +72,8 @@ def catalog_beta(
     def beta_of(*networks: str) -> Estimate:
         return beta(population, [grids[name] for name in networks], delays=delays)
 
-    shares = network_shares(windows, delays, images)
+    chances = arrival_chances(windows, delays, images)
+    shares = {networks: chance / sum(chances.values()) for networks, chance in chances.items()}
     # By Hoelder's inequality, a mixed set's beta is at most about the geometric mean of its networks' own.
     ceilings = {
         networks: share * 10 ** np.mean([beta_of(*[name] * images).log10 for name in networks])
