@@ -38,8 +38,9 @@ def matrix_plot(survey: Survey) -> Figure:
             vmax=highest,
             extent=(0.5, end, end, 0.5),
             interpolation="nearest",
+            aspect="auto",
         )
-        figure.colorbar(image, label=_ODDS_LABEL, shrink=0.9)
+        figure.colorbar(image, label=_ODDS_LABEL)
         axes.set(xlabel="earlier event, in order of arrival", ylabel="later event")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=True))

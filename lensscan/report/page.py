@@ -22,7 +22,7 @@ from lensscan.report.destination import check_writable, replacing
 from lensscan.report.markup import embed, render
 from lensscan.report.sky_plot import sky_plot
 from lensscan.report.survey import survey_pairs
-from lensscan.scan.background_store import read_background
+from lensscan.scan.background_store import Background, read_background
 from lensscan.scan.dataset import events, store_behind
 from lensscan.scan.event_lookup import find_events
 from lensscan.scan.ranking import rank
@@ -47,8 +47,8 @@ def report(
     overwrite: bool = False,
 ) -> Path:
     """Write a page that works offline, with the `top` candidates in detail, and return its path."""
-    if not (isinstance(top, Integral) and 0 <= top <= _TABLE_ROWS):
-        raise InputError(f"top is {top!r}: give a whole number from 0 to {_TABLE_ROWS}.")
+    if not (isinstance(top, Integral) and 1 <= top <= _TABLE_ROWS):
+        raise InputError(f"top is {top!r}: give a whole number from 1 to {_TABLE_ROWS}.")
     scan, path = store_behind(store), Path(output).expanduser()
     check_writable(path, overwrite=overwrite)
     population = population_of(scan)
@@ -56,7 +56,7 @@ def report(
     event_table["flags"] = event_table["flags"].map(split_flags)
     pairs = _pairs(ranked, event_table)
     with_odds = [pair for pair in pairs if pair["log10_odds"] > -np.inf]
-    command = ["lensscan", "report", scan.location, "-o", path.name]
+    background = read_background(scan)
     page = render(
         "report.html",
         say=wording,
@@ -69,16 +69,26 @@ def report(
         pairs=pairs,
         best=with_odds[0] if with_odds else None,
         details=[_detail(scan, population, pair) for pair in with_odds[:top]],
-        catalog=_catalog(scan, ranked),
+        catalog=_catalog(scan, ranked, background),
         model_figures=_model_figures(scan, population),
         events=_events(event_table),
-        command=shlex.join(command + (["--top", str(top)] if top != DEFAULT_TOP else [])),
+        commands=_commands(scan, background, path, top),
         version=lensscan.__version__,
         date=f"{datetime.now(UTC):%Y-%m-%d}",
     )
     with replacing(path.parent, [path.name]) as (draft,):
         draft.write_text(page, encoding="utf-8", errors="replace")
     return path
+
+
+def _commands(store: ScanStore, background: Background | None, path: Path, top: int) -> list[str]:
+    """Those that follow the scan, whose own are in the store."""
+    commands = [["report", store.location, "-o", path.name, *(["--top", str(top)] * (top != DEFAULT_TOP))]]
+    if background is not None:
+        settings = ["--pairs", str(background.requested_pairs), "--seed", str(background.seed)]
+        settings += ["--simulated"] * (background.method == "simulated")
+        commands.insert(0, ["background", store.location, *settings])
+    return [shlex.join(["lensscan", *words]) for words in commands]
 
 
 def _pairs(ranked: pd.DataFrame, event_table: pd.DataFrame) -> list[dict[str, Any]]:
@@ -108,8 +118,8 @@ def _detail(store: ScanStore, population: Population, pair: dict[str, Any]) -> d
     }
 
 
-def _catalog(store: ScanStore, ranked: pd.DataFrame) -> dict[str, Any]:
-    survey, background = survey_pairs(store), read_background(store)
+def _catalog(store: ScanStore, ranked: pd.DataFrame, background: Background | None) -> dict[str, Any]:
+    survey = survey_pairs(store)
     figures = {}
     if survey.at_or_above[0]:
         figures = {

@@ -10,7 +10,7 @@ from lensscan.scan.store import ScanStore
 from lensscan.scan.tiles import count_pairs, read_maxima, upper_tiles
 from lensscan.statistics.status import Status
 
-MOST_CELLS = 200  # along a side of the matrix
+MOST_CELLS = 100  # along a side of the matrix
 ODDS_STEP = 0.01
 ODDS_EDGES = np.arange(-4000, 4001) * ODDS_STEP  # log10; the end bins take all that lies beyond
 

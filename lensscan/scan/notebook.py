@@ -25,7 +25,7 @@ class ScanDataset(xarray.Dataset):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
-        runs = ", ".join(window["run"] for window in self.attrs.get("windows", []))
+        networks = ", ".join(dict.fromkeys(window["network"] for window in self.attrs.get("windows", [])))
         model = self.attrs.get("model", {}).get("name", "unknown")
         events = f" of {self.sizes['event']:,} events" if "event" in self.sizes else ""
         notes = list(self.attrs.get("notices", []))
@@ -35,7 +35,7 @@ class ScanDataset(xarray.Dataset):
         short = {name: value for name, value in self.attrs.items() if not isinstance(value, dict | list)}
         plain = xarray.Dataset(self.data_vars, self.coords, short)
         return (
-            f"<p><b>Lensing scan{events}</b> · {escape(runs)} · model {escape(model)}</p>"
+            f"<p><b>Lensing scan{events}</b> · {escape(networks)} · model {escape(model)}</p>"
             + "".join(f"<p><i>{escape(note)}</i></p>" for note in notes)
             + self._best_pairs()
             + f"<details><summary>Variables</summary>{plain._repr_html_()}</details>"

@@ -66,7 +66,7 @@ def test_the_answer_and_table_are_those_of_rank(page, measured):
 def test_columns_sort_by_value_with_missing_ones_last(page):
     for falling in (False, True):
         page.locator("#pairs th", has_text="Delay").get_by_role("button").click()
-        delays = [float(text) for text in column(page, "Delay")]
+        delays = [float(text.removesuffix(" days")) for text in column(page, "Delay")]
         assert len(set(delays)) > 3
         assert delays == sorted(delays, reverse=falling)
         page.locator("#pairs th", has_text="odds").get_by_role("button").click(click_count=1 + falling)
