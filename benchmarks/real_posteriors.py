@@ -23,7 +23,7 @@ from lensscan.statistics.mixture import Mixture, log_product_weights, product
 from lensscan.statistics.record import log_evidence
 
 MODEL = "paper-log-uniform"
-FITS, COMPONENTS, FITTED_SAMPLES, DRAWS = 3, 40, 15_000, 100_000
+FITS, COMPONENTS, FITTED_SAMPLES, DRAWS = 3, 64, 15_000, 100_000
 
 
 def halves(posterior: Posterior, rng: np.random.Generator) -> list[Posterior]:
