@@ -21,15 +21,16 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, *, named: bool) -> Self:
-        ratio, cos_dec = posterior.mass_2 / posterior.mass_1, np.cos(posterior.dec)
+        ra, dec = posterior.ra.astype(np.float32), posterior.dec.astype(np.float32)  # far quicker sines
+        ratio, cos_dec = posterior.mass_2 / posterior.mass_1, np.cos(dec)
         points = np.array(
             [
                 np.log(posterior.mass_1) + 0.6 * np.log(ratio) - 0.2 * np.log1p(ratio),
                 ratio,
                 np.log(posterior.luminosity_distance),
-                cos_dec * np.cos(posterior.ra),
-                cos_dec * np.sin(posterior.ra),
-                np.sin(posterior.dec),
+                cos_dec * np.cos(ra),
+                cos_dec * np.sin(ra),
+                np.sin(dec),
             ]
         )
         share = posterior.weight / posterior.weight.sum()

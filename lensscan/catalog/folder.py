@@ -18,7 +18,7 @@ _SAMPLE_SUFFIXES = frozenset(
 )
 # What releases ship beside their samples. Draws from the prior would even pass for a posterior.
 _COMPANIONS = re.compile(
-    r"^(readme|licen[cs]e|checksum|(md5|sha\d+)(sum|\W))|summary_?table|_prior(_samples)?\.\w+$|\.(md|ipynb|py)$",
+    r"^(readme|licen[cs]e|checksum|(md5|sha\d+)(sum|\W))|summary_?table|^GW[\d_]+prior\.|\.(md|ipynb|py)$",
     re.IGNORECASE,
 )
 

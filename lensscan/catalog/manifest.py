@@ -151,8 +151,6 @@ def _cell_parsers(folder: Path) -> dict[str, Callable[[str], Any]]:
     prefix = f"{folder}{os.sep}"
 
     def locate(text: str) -> str:
-        if "\0" in text:
-            raise InputError(f"{text!r} is not a path. Save the manifest as CSV in UTF-8.")
         if "\\" in text and not os.path.lexists(folder / text):  # written on Windows
             text = text.replace("\\", "/")
         # Joining strings is several times quicker than pathlib, and nearly every row allows it.

@@ -42,11 +42,13 @@ class _Pixels(NamedTuple):
 
 def draw_from_map(path: Path, count: int, rng: np.random.Generator) -> SkyDraws:
     """Draws in random order. They are stratified along the map's pixels, which lessens their noise."""
+    from astropy.io.fits import VerifyError
+
     try:
         return _draw(path, count, rng)
     except InputError as error:
         raise InputError(f"its sky map {path} {error}") from error
-    except DAMAGE_ERRORS as error:
+    except (*DAMAGE_ERRORS, VerifyError) as error:
         raise InputError(
             f"its sky map {path} is damaged or cut short ({error}). Download it again."
         ) from error

@@ -25,7 +25,7 @@ _DELIMITERS = (",", ";", "\t", "|", BLANKS)
 _ONLY_NUMBERS = re.compile(r"[-+\d.,;eE\s]{20,}")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 # Invisible marks are dropped, and bytes that were not UTF-8 become their Windows-1252 letters.
-_REPAIRS = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a")) | {
+_REPAIRS = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060\xad\x1a")) | {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
 

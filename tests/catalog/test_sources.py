@@ -87,11 +87,12 @@ def test_a_file_mentioned_twice_is_listed_once_unless_named_twice(tmp_path):
 def test_a_releases_companion_files_are_passed_over(samples, tmp_path):
     for name in ("GW190412.csv", "GW190412_prior.csv", "IGWN-GWTC3p0-v1-PESummaryTable.hdf5", "md5sums.dat"):
         pd.DataFrame(samples).to_csv(tmp_path / name)
+    pd.DataFrame(samples).to_csv(tmp_path / "flat_prior.csv")
     (tmp_path / "notes.txt").write_text(
         "Each file has mass_1, mass_2, ra and dec\nfor the file and its name\n"
     )
     catalog = list_events([tmp_path])
-    assert [Path(entry.file).name for entry in catalog.entries] == ["GW190412.csv"]
+    assert [Path(entry.file).name for entry in catalog.entries] == ["GW190412.csv", "flat_prior.csv"]
     assert len(catalog.notices) == 1
 
 

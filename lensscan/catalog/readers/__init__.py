@@ -59,6 +59,8 @@ def read_samples(path: Path, label: str | None = None) -> RawSamples:
             raw = reader.read(file, label)
     except InputError:
         raise
+    except MemoryError as error:
+        raise InputError(f"is damaged, or too large for this machine ({error}). Thin it.") from error
     except DAMAGE_ERRORS as error:
         raise InputError(f"is damaged or cut short ({error}). Write or download it again.") from error
     if label is not None and raw.label is None:

@@ -1,6 +1,7 @@
 """A file being read. The readers that look at it share one handle."""
 
 import functools
+import tokenize
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,7 +14,17 @@ if TYPE_CHECKING:
     import h5py
 
 # What h5py, pyarrow, NumPy and the standard library raise on a truncated or corrupt file.
-DAMAGE_ERRORS = (OSError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile, *TEXT_ERRORS)
+DAMAGE_ERRORS = (
+    SyntaxError,
+    tokenize.TokenError,
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    *TEXT_ERRORS,
+)
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
