@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from rich.console import Console
@@ -25,6 +25,9 @@ from lensscan.report.joint_page import FILES, RESULT, write_joint
 from lensscan.scan.cluster import dask_client
 from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.selection_cache import selection_grids
+
+if TYPE_CHECKING:
+    from lensscan.joint.analysis import Analysis
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +74,7 @@ def run_joint(
             raise InputError(f"{source}: a finished analysis takes no new data. Give its config file.")
         step = FirstStep.load(source)
         chosen = _model(model or step.config["model"])
-        _check_folder(folder, step.fingerprint, chosen, overwrite)
+        _check_folder(folder, step, chosen, overwrite)
         grids = selection_grids(step.networks)
     else:
         from lensscan.joint.analysis import Analysis
@@ -82,7 +85,7 @@ def run_joint(
             analysis = Analysis(settings, interferometers)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
-        _check_folder(folder, analysis.fingerprint, chosen, overwrite)
+        _check_folder(folder, analysis, chosen, overwrite)
         with _client(cluster) as client, _progress() as report:
             if client is not None:
                 from lensscan.scan.worker_check import wait_for_a_worker
@@ -109,11 +112,12 @@ def _model(model: str | Path | Model) -> Model:
     return Model.model_validate(ScanStore(model).attributes["model"])
 
 
-def _check_folder(folder: Path, fingerprint: str, model: Model, overwrite: bool) -> None:
+def _check_folder(folder: Path, work: FirstStep | Analysis, model: Model, overwrite: bool) -> None:
     """The same analysis may be repeated: it writes the same numbers."""
     try:
         earlier = json.loads((folder / RESULT).read_text(encoding="utf-8"))
-        same = (earlier["fingerprint"], earlier["model"]) == (fingerprint, model.model_dump(mode="json"))
+        before = (earlier["fingerprint"], earlier["model"], [one["network"] for one in earlier["images"]])
+        same = before == (work.fingerprint, model.model_dump(mode="json"), work.networks)
     except (OSError, ValueError, KeyError, TypeError):
         same = False
     for name in reversed(FILES):

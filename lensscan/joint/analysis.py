@@ -59,7 +59,8 @@ class Analysis:
             checks.check_interferometers(name, detectors)
             self.notices += () if simulated else checks.misfit_spectra(name, detectors)
         self.targets = Targets(config, interferometers)
-        checks.check_duration(config, interferometers[0][0].duration)
+        for image, detectors in zip(config.image, interferometers, strict=True):
+            checks.check_duration(image.name, image.gps, detectors, config.prior)
         self.detectors = [[detector.name for detector in image] for image in interferometers]
         self.networks = [self._network(image) for image in config.image]
         for described in zip(self.names, self.networks, self.detectors, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from lensscan.errors import InputError
-from lensscan.joint.config import AFTER_MERGER, ROLL_OFF, Config, PriorSettings
+from lensscan.joint.config import AFTER_MERGER, ROLL_OFF, PriorSettings
 from lensscan.model.arrays import Array
 from lensscan.model.networks import get_network
 
@@ -29,13 +29,17 @@ def needed_duration(chirp_mass: float, frequency: float, time_window: float) -> 
     return chirp_time(chirp_mass, frequency) + time_window + ROLL_OFF + AFTER_MERGER
 
 
-def check_duration(config: Config, duration: float) -> None:
-    lightest, low = config.prior.chirp_mass[0], config.waveform.minimum_frequency
-    if (needed := needed_duration(lightest, low, config.prior.time_window)) > duration:
-        raise InputError(
-            f"A chirp mass of {lightest:g} from {low:g} Hz needs {needed:.1f} s of data, but the duration is "
-            f"{duration:g} s. Raise waveform.duration, waveform.minimum_frequency or prior.chirp_mass."
-        )
+def check_duration(name: str, gps: float, detectors: Sequence[Any], prior: PriorSettings) -> None:
+    """A signal that begins before the data would wrap around to their end."""
+    for detector in detectors:
+        lightest, low = prior.chirp_mass[0], detector.minimum_frequency
+        needed = needed_duration(lightest, low, prior.time_window) - AFTER_MERGER
+        if needed > gps - detector.start_time:
+            raise InputError(
+                f"{name}, {detector.name}: a chirp mass of {lightest:g} from {low:g} Hz needs {needed:.1f} s "
+                f"of data before the merger, and there are {gps - detector.start_time:.1f}. "
+                "Raise waveform.duration, waveform.minimum_frequency or prior.chirp_mass."
+            )
 
 
 def check_interferometers(name: str, detectors: Sequence[Any]) -> None:
@@ -89,9 +93,9 @@ def posterior_notices(
 ) -> Iterator[str]:
     """Name each bound of the prior that cuts a run's posterior, and each image without a clear signal."""
     run = " + ".join(names)
-    bounds = [("chirp_mass", columns["chirp_mass"], prior.chirp_mass, (0, 1))]
-    bounds += [
-        ("mass_ratio", columns["mass_ratio"], prior.mass_ratio, (0, 1)[: 1 + (prior.mass_ratio[1] < 1)])
+    bounds: list[tuple[str, Array, tuple[float, float], tuple[int, ...]]] = [
+        ("chirp_mass", columns["chirp_mass"], prior.chirp_mass, (0, 1)),
+        ("mass_ratio", columns["mass_ratio"], prior.mass_ratio, (0, 1) if prior.mass_ratio[1] < 1 else (0,)),
     ]
     for number, (name, time) in enumerate(zip(names, gps, strict=True), start=1):
         distance, delay = columns[f"luminosity_distance_{number}"], columns[f"geocent_time_{number}"] - time

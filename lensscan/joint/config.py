@@ -145,7 +145,9 @@ def load_config(path: str | Path) -> Config:
     folder = path.absolute().parent
     if settings.get("model") not in BUILTIN_MODELS:
         settings = _with_paths(settings, ("model",), folder)
-    shared = {key: settings.pop(key) for key in ("network", "detectors", "injection") if key in settings}
+    shared: dict[str, Any] = {
+        key: settings.pop(key) for key in ("network", "detectors", "injection") if key in settings
+    }
     if isinstance(settings.get("image"), list):
         settings["image"] = [_complete_image(image, shared, folder) for image in settings["image"]]
     try:

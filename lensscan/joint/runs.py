@@ -1,6 +1,7 @@
 """The first step's results, which hold for any population, and how they are kept on disk."""
 
 import json
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -46,8 +47,8 @@ class Run:
             raise error
 
     @classmethod
-    def load(cls, path: Path) -> Self | None:
-        def restore(arrays: dict[str, Array]) -> Self:
+    def load(cls, path: Path) -> "Run | None":
+        def restore(arrays: dict[str, Array]) -> "Run":
             summary = RunSummary(**json.loads(str(arrays.pop("summary"))))
             cube, group = arrays.pop("cube"), arrays.pop("group")
             return cls(summary, arrays, cube, group)
@@ -90,6 +91,8 @@ class FirstStep:
                 raise ValueError(f"format {version}")
             runs = {}
             for name in setup["runs"]:
+                if not re.fullmatch(r"\w+-\w+", f"{name}-{setup['fingerprint']}"):  # they become a path
+                    raise ValueError(f"{name!r} is no run's name")
                 if (run := Run.load(run_path(folder, name, setup["fingerprint"]))) is None:
                     raise ValueError(f"the run {name} is missing or damaged")
                 runs[name] = run

@@ -127,12 +127,12 @@ def _samples(step: FirstStep, draws: SourceDraws | None) -> dict[str, Array]:
 def _type_table(samples: Mapping[str, Array], count: int, effective: float) -> list[dict[str, Any]]:
     """Every combination of types, the likeliest first. The error does not fall below one sample's share."""
     drawn = np.column_stack([samples[f"image_type_{k + 1}"] for k in range(count)]) - 1
-    rows = []
+    rows: list[dict[str, Any]] = []
     for kinds in product(range(len(TYPE_NAMES)), repeat=count):
         share = float(np.all(drawn == kinds, axis=1).mean())
         error = float(np.sqrt((share * (1 - share) + 1 / effective) / effective))
         rows.append({"types": [TYPE_NAMES[kind] for kind in kinds], "probability": share, "error": error})
-    return sorted(rows, key=lambda row: row["probability"], reverse=True)  # type: ignore[arg-type,return-value]
+    return sorted(rows, key=lambda row: row["probability"], reverse=True)
 
 
 def _intervals(samples: Mapping[str, Array]) -> dict[str, dict[str, float]]:

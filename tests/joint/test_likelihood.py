@@ -137,7 +137,9 @@ def test_a_bilby_sampler_finds_the_posterior(tmp_path):
     mean = share @ masses
     bilby.core.utils.random.seed(0)
     options = {"nwalkers": 8, "nsteps": 60, "nburn": 25, "verbose": False}
-    result = bilby.run_sampler(likelihood, priors, "emcee", outdir=str(tmp_path), save=False, **options)
+    result = bilby.run_sampler(
+        likelihood, priors, sampler="emcee", outdir=str(tmp_path), save=False, **options
+    )
     assert result.posterior["mass_1"].median() == pytest.approx(
         mean, abs=np.sqrt(share @ (masses - mean) ** 2)
     )
