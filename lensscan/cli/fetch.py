@@ -8,7 +8,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "fetch",
         help="download a release's posterior samples",
-        description="Download a release's posterior samples into the cache (LENSSCAN_CACHE, if set) and print "
+        description="Download a release's samples into the cache (LENSSCAN_CACHE, if set) and print "
         "their folder. Run it again to resume or to check the files. Then: lensscan scan RELEASE",
     )
     parser.add_argument(
