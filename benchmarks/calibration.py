@@ -26,6 +26,7 @@ from lensscan.statistics.record import rotate_sky
 
 BLOCK = 24  # events that move together
 EDGES = np.arange(5.0)  # of log10 B
+LOUD_SNR = 11.0  # so far above the threshold that it hardly matters which SNR decides on detection
 CATALOGS = {"O4, 18 months": ("O4", EIGHTEEN_MONTHS), "O1 to O4": ("O1,O2,O3,O4", None)}
 MODELS = ("default", "galaxy")
 TESTS = ("B x time-delay factor", "B, at the lensed pairs' delays", "B, at any delay")
@@ -99,8 +100,16 @@ def calibrate(
     singles: tuple[pd.DataFrame, Array],
     lensed: tuple[pd.DataFrame, Array],
     edges: Array = EDGES,
+    least_snr: float = 0.0,
 ) -> Calibration:
-    """`singles` and `lensed` are each a truth table and its records."""
+    """`singles` and `lensed` are each a truth table and its records.
+
+    Only pairs with both observed SNRs above `least_snr` are binned, still as shares of all pairs.
+    """
+    loud, lensed_pairs = (singles[0]["observed_snr"] > least_snr).to_numpy(), (lensed[0]["image"] - 1).sum()
+    singles = singles[0][loud], singles[1][loud]
+    loud_images = (lensed[0]["observed_snr"] > least_snr).to_numpy()
+    lensed = lensed[0][loud_images], lensed[1][loud_images]
     shape = (len(TESTS), len(edges) - 1)
     by_event, tile_squares, pairs = np.zeros((len(singles[0]), *shape)), np.zeros(shape), 0
     for rows, columns, scores, weight in _unrelated_tiles(scanner, *singles, np.random.default_rng(0)):
@@ -112,7 +121,7 @@ def calibrate(
         tile = np.zeros(shape)
         np.add.at(tile, (test, bins), terms)
         tile_squares += tile**2
-        pairs += rows.size * columns.size
+        pairs += rows.size * columns.size / loud.mean() ** 2
     total = by_event.sum(axis=0) / 2
     # Pairs share events and tiles share a delay, so both scatters count.
     variance = (len(by_event) * by_event.var(axis=0) + tile_squares) / total**2
@@ -124,7 +133,7 @@ def calibrate(
     with np.errstate(divide="ignore", invalid="ignore"):
         variance += counts.shape[1] * counts.var(axis=1) / found**2
         return Calibration(
-            np.log10(found / sources.size / (total / pairs)), np.sqrt(variance) / np.log(10), found
+            np.log10(found / lensed_pairs / (total / pairs)), np.sqrt(variance) / np.log(10), found
         )
 
 
@@ -185,6 +194,9 @@ def main() -> None:
                     f"  {test:32}",
                     *(f"{a:+.2f} +- {b:.2f} ({n:3.0f}) " for a, b, n in zip(*row, strict=True)),
                 )
+            loud = calibrate(scanner, (truth, own), (images, lensed), EDGES[[0, -2]], LOUD_SNR)
+            print(f"  {TESTS[1]}, 1 to 1,000, observed SNRs over {LOUD_SNR:g}:", end=" ")
+            print(f"{loud.offset[1, 0]:+.2f} +- {loud.error[1, 0]:.2f}")
             ratio, error = counted_over_expected(scanner, rounds=max(options.lensed // 100, 1))
             print(f"  lensed pairs counted over expected: {ratio:.2f} +- {error:.2f}")
             print(f"  CPU seconds so far: {time.process_time():.0f}", flush=True)

@@ -93,10 +93,11 @@ def simulate_events(
     seed = 2 * seed + paired
     rng = np.random.default_rng(seed)
     truth = detected_images([draw_sources(survey, sources, rng, paired=paired)])
-    records = []
+    records, snrs = [], []
     for row, event in enumerate(truth.to_dict("records")):
         grid = survey.grids[event["network"]]
         data = event_data(event, row, grid, seed)
         posterior = draw_samples(data, grid, samples, np.random.default_rng([seed, row + 1]))
         records.append([summarise_event(posterior, scanner.tables).record for scanner in scanners])
-    return truth, np.array(records).swapaxes(0, 1).copy()
+        snrs.append(data.detectors.network_snr)
+    return truth.assign(observed_snr=snrs), np.array(records).swapaxes(0, 1).copy()

@@ -57,7 +57,7 @@ def samples(network: str, events: int) -> None:
     )
 
 
-def detected_shares(model: str, network: str, trials: int = 500_000, rounds: int = 10) -> None:
+def detected_shares(model: str, network: str, trials: int = 500_000, rounds: int = 6) -> None:
     survey, rng = survey_of(model, network), np.random.default_rng(0)
     population, grid = survey.population, survey.grids[network]
     for name, expected in (("alpha", alpha(population, grid)), ("beta", pair_beta(population, [grid, grid]))):
@@ -72,6 +72,6 @@ def detected_shares(model: str, network: str, trials: int = 500_000, rounds: int
 
 if __name__ == "__main__":
     for network_name in ("O4", "XG"):
-        samples(network_name, int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+        samples(network_name, int(sys.argv[1]) if len(sys.argv) > 1 else 40)
     for model_name in ("default", "galaxy", "paper-model-a", "paper-log-uniform"):
         detected_shares(model_name, "O4")
