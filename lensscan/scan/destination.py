@@ -10,7 +10,7 @@ from lensscan.model.definition import Model
 from lensscan.scan.lock import is_claim
 from lensscan.scan.settings import ScanSettings
 from lensscan.scan.storage import LOCKS, Files, is_remote, storage_errors
-from lensscan.scan.store import ScanStore, find_root
+from lensscan.scan.store import FORMAT_VERSION, ScanStore, find_root
 from lensscan.scan.variables import SUMMARY
 from lensscan.statistics.record import RECORD_LENGTH
 
@@ -23,7 +23,10 @@ def earlier_scan(location: str, settings: ScanSettings) -> ScanStore | None:
     if root is None:
         _check_vacant(location)
         return None
-    if settings.overwrite or root.metadata.consolidated_metadata is None:
+    is_blank = (
+        root.metadata.consolidated_metadata is None and root.attrs.get("format_version") == FORMAT_VERSION
+    )
+    if settings.overwrite or is_blank:
         return None
     store = ScanStore(location, writable=True)
     stored = store.attributes | {"model": _in_todays_terms(store.attributes.get("model"))}

@@ -86,7 +86,7 @@ def update_store(
         if array.ndim == 1:
             array[...] = np.array(values[name], dtype=array.dtype)
 
-    identity = {"format": FORMAT, "format_version": FORMAT_VERSION, "tile_size": tile_size}
+    identity: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "tile_size": tile_size}
     _open_root(location).attrs.put({**identity, **attributes, UPDATING: True})
     for variable in CATALOG_VARIABLES:
         arrays[variable.name][...] = values[variable.name]
@@ -198,7 +198,7 @@ def _declare_array(
     attributes: dict[str, Any],
 ) -> zarr.Array:
     """Write an array's metadata, whatever was there. Its chunks stay, which Zarr's `overwrite` removes."""
-    metadata = zarr.create_array(
+    metadata: Any = zarr.create_array(
         {},
         dtype=dtype,
         dimension_names=dimensions,

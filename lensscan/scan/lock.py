@@ -81,6 +81,7 @@ def _acquire(files: Files, lock: Lock) -> None:
             return
         files.remove(lock.path)
         time.sleep(random.uniform(0, 0.2))
+    assert rival is not None
     raise InputError(
         f"{lock.location}: another lensscan is writing here (process {rival['pid']} on {rival['host']}). "
         "Wait for it, stop it, or choose another store. "

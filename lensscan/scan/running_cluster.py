@@ -3,6 +3,7 @@
 import json
 import ssl
 from pathlib import Path
+from typing import Any
 
 from distributed import Client, Security
 
@@ -19,7 +20,7 @@ def connect(scheduler: str, ca_file: str | None, cert: str | None, key: str | No
     given = {name: file for name, file in files.items() if file is not None}
     if absent := [file for file in given.values() if not Path(file).is_file()]:
         raise InputError(f"{absent[0]}: no such file. The --tls options take PEM files.")
-    security = Security(**given, **({"require_encryption": True} if given else {}))
+    security: Any = Security(**given, **({"require_encryption": True} if given else {}))
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
     protocol, _, place = address.partition("://")

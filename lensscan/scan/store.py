@@ -46,9 +46,10 @@ class ScanStore:
         if root is None:
             raise InputError(f"{location}: no lensscan store here. Give the folder that a scan wrote.")
         if (version := root.attrs.get("format_version")) != FORMAT_VERSION:
+            is_newer = isinstance(version, int) and version > FORMAT_VERSION
             raise InputError(
                 f"{location}: the store has format {version}, and this lensscan reads {FORMAT_VERSION}. "
-                "Use the lensscan that wrote it, or scan again."
+                + ("Upgrade lensscan to open it." if is_newer else "Scan again with --overwrite.")
             )
         if root.metadata.consolidated_metadata is None:
             raise InputError(f"{location}: the scan stopped before its events were written. Run it again.")

@@ -49,7 +49,7 @@ class Tally:
         self.stage = "Starting"
         self.events, self.pairs = _Count(), _Count()
         self.arithmetic_seconds = 0.0
-        self._about = {"store": location, "model": model}
+        self._about = {"store": location.rpartition("/")[2], "model": model}
         self._guard = threading.Lock()
         self._histogram = np.zeros(BINS, np.int64)
         self._best: list[Candidate] = []

@@ -37,6 +37,7 @@ def digest_tile(tile: Tile, values: Mapping[str, Array], scalars: Mapping[str, f
     best = []
     for at in np.argpartition(-odds, BEST)[:BEST] if odds.size > BEST else range(odds.size):
         row, column = divmod(int(chosen[at]), tile.shape[1])
-        numbers = (odds[at], bayes_factor[at], values["log10_coherence_error"][row, column])
-        best.append(Candidate(*map(float, numbers), tile.rows.start + row, tile.columns.start + column))
+        error = float(values["log10_coherence_error"][row, column])
+        row, column = tile.rows.start + row, tile.columns.start + column
+        best.append(Candidate(float(odds[at]), float(bayes_factor[at]), error, row, column))
     return TileDigest(np.bincount(bins, minlength=BINS).tolist(), best)
