@@ -15,6 +15,7 @@ from lensscan.model.arrays import Array
 RADIAL_WIDTH = 0.15
 NORMAL_INTRINSIC = [1, 2]  # the coordinates whose prior is standard normal
 NORMAL_EXTRINSIC = [3]
+EDGE_ON_FALL = 1.25  # of log2 edge_on with u^2
 _EDGE = 1e-5
 
 
@@ -28,6 +29,11 @@ def mass_ratio_at(v: Array) -> Array:
 
 def primary_over_chirp_mass(mass_ratio: Array) -> Array:
     return (1 + mass_ratio) ** 0.2 / mass_ratio**0.6
+
+
+def edge_on(u: Array) -> Array:
+    """1 edge-on and 0 face-on. At a given loudness, ln d is nearly linear in it."""
+    return np.exp2(-EDGE_ON_FALL * u**2)
 
 
 def sky_vectors(ra: Array, dec: Array) -> Array:

@@ -93,6 +93,13 @@ def _solve_columns(f: Lanes, s: Lanes) -> Lanes:
     return solve_3(f, (s[0], s[1], s[3])), solve_3(f, (s[1], s[2], s[4])), solve_3(f, (s[3], s[4], s[5]))
 
 
+@inlined
+def _draw_3(mean: Lanes, covariance: Lanes, normals: Lanes) -> Lanes:
+    f = factor_3(covariance)
+    z0, z1, z2 = normals[0] / sqrt(f[0]), normals[1] / sqrt(f[1]), normals[2] / sqrt(f[2])
+    return mean[0] + z0, mean[1] + f[3] * z0 + z1, mean[2] + f[4] * z0 + f[5] * z1 + z2
+
+
 @routine
 def draw_intrinsic(a: Pointer, i: Lanes, b: Pointer, j: Lanes, normals: Lanes) -> Lanes:
     """Two Gaussians' product has mean m1 + C1 S^-1 (m2 - m1) and covariance C1 S^-1 C2, with S = C1 + C2."""
@@ -102,22 +109,10 @@ def draw_intrinsic(a: Pointer, i: Lanes, b: Pointer, j: Lanes, normals: Lanes) -
     f = factor_3(_add_3(c1, c2) + _add_3(c1[3:], c2[3:]))
     gap = solve_3(f, (m2[0] - m1[0], m2[1] - m1[1], m2[2] - m1[2]))
     p, q = _solve_columns(f, c1), _solve_columns(f, c2)
-    g = factor_3(
-        (
-            dot_3(f, p[0], q[0]),
-            dot_3(f, p[1], q[0]),
-            dot_3(f, p[1], q[1]),
-            dot_3(f, p[2], q[0]),
-            dot_3(f, p[2], q[1]),
-            dot_3(f, p[2], q[2]),
-        )
-    )
-    z0, z1, z2 = normals[0] / sqrt(g[0]), normals[1] / sqrt(g[1]), normals[2] / sqrt(g[2])
-    return (
-        m1[0] + dot_3(f, p[0], gap) + z0,
-        m1[1] + dot_3(f, p[1], gap) + g[3] * z0 + z1,
-        m1[2] + dot_3(f, p[2], gap) + g[4] * z0 + g[5] * z1 + z2,
-    )
+    mean = m1[0] + dot_3(f, p[0], gap), m1[1] + dot_3(f, p[1], gap), m1[2] + dot_3(f, p[2], gap)
+    first = dot_3(f, p[0], q[0]), dot_3(f, p[1], q[0]), dot_3(f, p[1], q[1])
+    last = dot_3(f, p[2], q[0]), dot_3(f, p[2], q[1]), dot_3(f, p[2], q[2])
+    return _draw_3(mean, first + last, normals)
 
 
 @inlined
@@ -132,21 +127,30 @@ def _four(block: Pointer, first: int, index: Lanes) -> Lanes:
 
 
 @routine
-def draw_distances(a: Pointer, k: Lanes, b: Pointer, n: Lanes, normals: Lanes) -> tuple[Lanes, Lanes]:
-    """Both events' fifth coordinates, given that the other four agree."""
+def draw_distances(a: Pointer, k: Lanes, b: Pointer, n: Lanes, normals: Lanes) -> Lanes:
+    """Both events' fifth coordinates given that the other four agree, and the u that they agree on."""
     c = MEAN + 5
-    last = (_one(a, c + 9, k) + _one(b, c + 9, n),)
-    f = factor_4(_summed(a, k, b, n, c) + _summed(a, k, b, n, c + 3) + _summed(a, k, b, n, c + 6) + last)
+    row_a, row_b = _four(a, c + 6, k), _four(b, c + 6, n)  # the covariances with u
+    last = (row_a[3] + row_b[3],)
+    f = factor_4(_summed(a, k, b, n, c) + _summed(a, k, b, n, c + 3) + _add_3(row_a, row_b) + last)
     m1, m2 = _four(a, MEAN, k), _four(b, MEAN, n)
     gap = solve_4(f, (m2[0] - m1[0], m2[1] - m1[1], m2[2] - m1[2], m2[3] - m1[3]))
     p, q = solve_4(f, _four(a, c + 10, k)), solve_4(f, _four(b, c + 10, n))
-    width = sqrt(maximum(_one(a, c + 14, k) - dot_4(f, p, p), 1e-8))
-    together = dot_4(f, p, q) / width
-    alone = sqrt(maximum(_one(b, c + 14, n) - dot_4(f, q, q) - together * together, 0.0))
-    return (
-        _one(a, MEAN + 4, k) + dot_4(f, p, gap) + width * normals[0],
-        _one(b, MEAN + 4, n) - dot_4(f, q, gap) + together * normals[0] + alone * normals[1],
+    r, s = solve_4(f, row_a), solve_4(f, row_b)
+    mean = (
+        _one(a, MEAN + 4, k) + dot_4(f, p, gap),
+        _one(b, MEAN + 4, n) - dot_4(f, q, gap),
+        m1[3] + dot_4(f, r, gap),
     )
+    covariance = (
+        _one(a, c + 14, k) - dot_4(f, p, p),
+        dot_4(f, p, q),
+        _one(b, c + 14, n) - dot_4(f, q, q),
+        dot_4(f, p, s),
+        dot_4(f, q, r),
+        dot_4(f, r, s),
+    )
+    return _draw_3(mean, covariance, normals)
 
 
 @inlined

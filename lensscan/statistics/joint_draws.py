@@ -12,6 +12,7 @@ from lensscan.model.spins import isotropic_chi_eff_at_score
 from lensscan.statistics.coordinates import (
     NORMAL_EXTRINSIC,
     NORMAL_INTRINSIC,
+    edge_on,
     mass_ratio_at,
     primary_over_chirp_mass,
     radial_overlap,
@@ -24,7 +25,7 @@ from lensscan.statistics.mixture import (
     times_exponential,
     times_normal,
 )
-from lensscan.statistics.record import EXTRINSIC, INTRINSIC, SKY, SLOPES
+from lensscan.statistics.record import EDGE_ON_SLOPE, EXTRINSIC, INTRINSIC, SKY, SLOPES
 
 _CARRIED = 2048  # components of a partial product that meet the next image's
 
@@ -43,7 +44,7 @@ def draw_joint(records: Sequence[Array] | Array, count: int, rng: np.random.Gene
     mass_ratio = mass_ratio_at(x[:, 1])
     over_chirp_mass = primary_over_chirp_mass(mass_ratio)
     mass_1 = np.exp(x[:, 0]) * over_chirp_mass
-    slopes = np.array([record[SLOPES : SLOPES + 3] for record in records], float)
+    slopes = np.array([[*record[SLOPES : SLOPES + 3], record[EDGE_ON_SLOPE]] for record in records], float)
     prior = REFERENCE_MASS_DENSITY * over_chirp_mass**2 / (4 * np.pi)
     return ImageSamples(
         mass_1=mass_1,
@@ -52,7 +53,7 @@ def draw_joint(records: Sequence[Array] | Array, count: int, rng: np.random.Gene
         cos_theta_jn=2 * ndtr(y[:, 3]) - 1,
         ra=np.arctan2(y[:, 1], y[:, 0]) % (2 * np.pi),
         dec=np.arctan2(y[:, 2], np.hypot(y[:, 0], y[:, 1])),
-        distances=np.exp(y[:, 4:].T + slopes @ x.T),
+        distances=np.exp(y[:, 4:].T + slopes @ np.vstack([x.T, edge_on(y[:, 3])])),
         weight=np.exp(inner.log_weights + outer.log_weights)
         * count**2
         * prior ** (1 - images)

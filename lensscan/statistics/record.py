@@ -5,7 +5,7 @@ log2 weight, 1 / samples behind it, the mean, and the lower triangle of the cova
 
 The intrinsic and extrinsic mixtures are posteriors divided by the square root of the Gaussian part of the
 reference prior, chirp mass^2 phi(v) phi(w) phi(u). A plain product of two is then P1 P2 / prior.
-The fifth extrinsic coordinate is ln d - slopes . (intrinsic coordinates).
+The fifth extrinsic coordinate is ln d - slopes . (intrinsic coordinates) - edge-on slope x edge_on(u).
 The coupled mixture is a plain posterior in sky, u and the intrinsic coordinates.
 """
 
@@ -25,6 +25,7 @@ IN_MODEL = 5  # 1 if either hypothesis supports the event
 SLOPES = 6  # three
 IS_COUPLED = 9  # 1 if the intrinsic coordinates measurably depend on the extrinsic ones
 COUNTS = 10  # of the four mixtures' components
+EDGE_ON_SLOPE = 14
 _HEADER = 16
 
 LOG2_WEIGHT, INVERSE_COUNT, MEAN = 0, 1, 2  # rows of a mixture

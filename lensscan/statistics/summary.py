@@ -14,6 +14,7 @@ from lensscan.statistics import record as layout
 from lensscan.statistics.coordinates import (
     NORMAL_EXTRINSIC,
     NORMAL_INTRINSIC,
+    edge_on,
     mass_ratio_at,
     primary_over_chirp_mass,
     probit,
@@ -84,16 +85,26 @@ def _write_fits(record: Array, posterior: Posterior, effective: float, tables: P
     fitted = fit_sky(vectors, share * effective, _component_count(effective, layout.SKY.columns))
     layout.SKY.write(record, fitted, _samples_behind(fitted, effective))
 
-    covariance = np.cov(intrinsic, log_distance, aweights=share, ddof=0)
-    slopes = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0].astype(np.float32)
-    record[layout.SLOPES : layout.SLOPES + slopes.size] = slopes
     u = None if posterior.cos_theta_jn is None else probit((1 + posterior.cos_theta_jn) / 2)
     fit = fit_extrinsic(vectors, u, share * effective, _component_count(effective, layout.EXTRINSIC.columns))
     samples = _samples_behind(fit.mixture, effective)
-    fitted = with_distance(fit, log_distance - slopes @ intrinsic, share)
+    fitted = with_distance(fit, _without_trends(record, log_distance, intrinsic, u, share), share)
     layout.EXTRINSIC.write(record, _over_root_prior(fitted, NORMAL_EXTRINSIC), samples)
     fitted, record[layout.IS_COUPLED] = with_intrinsic(fit, intrinsic, share)
     layout.COUPLED.write(record, fitted, samples)
+
+
+def _without_trends(
+    record: Array, log_distance: Array, intrinsic: Array, u: Array | None, share: Array
+) -> Array:
+    """What a regression leaves of ln d. Its slopes go into the record."""
+    places = list(range(layout.SLOPES, layout.SLOPES + len(intrinsic)))
+    columns = intrinsic
+    if u is not None:
+        places, columns = [*places, layout.EDGE_ON_SLOPE], np.vstack([intrinsic, edge_on(u)])
+    covariance = np.cov(columns, log_distance, aweights=share, ddof=0)
+    record[places] = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0]
+    return log_distance - record[places] @ columns
 
 
 def _over_root_prior(mixture: Mixture, coordinates: list[int]) -> Mixture:

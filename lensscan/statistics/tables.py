@@ -25,7 +25,7 @@ class KernelTables(NamedTuple):
     axes: Array  # [origin or 1 / step, axis]: the three of root, then the two of ratio
     masses: Array  # [log2(m1 / chirp mass) or sqrt(-ln q), v]
     spins: Array  # the spin ratio over [v, w]; empty if it is one everywhere
-    points: Array  # [7, draw] quasi-random: two uniform numbers, then five normal ones
+    points: Array  # [8, draw] quasi-random: two uniform numbers, then six normal ones
 
 
 class PairTables(NamedTuple):
@@ -73,5 +73,5 @@ def _ceiling(weights: PairWeights, largest_spin_ratio: float) -> LensedTable:
 def _quasi_random_points() -> Array:
     from scipy.stats import qmc  # slow to import, and workers never need it
 
-    points = qmc.Sobol(7, seed=0).random(MAX_DRAWS).T
+    points = qmc.Sobol(8, seed=0).random(MAX_DRAWS).T
     return np.vstack([np.minimum(points[:2], 1 - 1e-6), ndtri(points[2:])])

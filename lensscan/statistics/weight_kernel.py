@@ -3,6 +3,7 @@
 import numpy as np
 
 from lensscan.statistics.compilation import inlined, routine
+from lensscan.statistics.coordinates import EDGE_ON_FALL
 from lensscan.statistics.draw_kernel import (
     across,
     along,
@@ -23,7 +24,7 @@ from lensscan.statistics.lanes import (
     pointer_to,
     splat,
 )
-from lensscan.statistics.record import EXTRINSIC, INTRINSIC, SLOPES
+from lensscan.statistics.record import EDGE_ON_SLOPE, EXTRINSIC, INTRINSIC, SLOPES
 from lensscan.statistics.tables import MAX_DRAWS, RATIO_NODES, SCORE_LIMIT, SPIN_NODES, KernelTables
 
 _INTRINSIC, _INTRINSIC_COUNT = INTRINSIC.start, INTRINSIC.count_at
@@ -42,8 +43,9 @@ def _along_ratio(table: Pointer, cell: Lanes, fraction: Lanes) -> Lanes:
 
 
 @inlined
-def _trend(record: Pointer, x: Lanes) -> Lanes:
-    return x[0] * record[SLOPES] + x[1] * record[SLOPES + 1] + x[2] * record[SLOPES + 2]
+def _trend(record: Pointer, x: Lanes, edge_on: Lanes) -> Lanes:
+    intrinsic = x[0] * record[SLOPES] + x[1] * record[SLOPES + 1] + x[2] * record[SLOPES + 2]
+    return intrinsic + edge_on * record[EDGE_ON_SLOPE]
 
 
 @routine
@@ -66,9 +68,10 @@ def population_weight(
     """p(m1, m2, d_1, d_2) / (d_1 d_2)^2 x the spin ratio, at the masses x. The delay is b's time less a's."""
     points = advance(pointer_to(tables.points), first)
     k, n = choose_extrinsic(ledger, int(a[_EXTRINSIC_COUNT]), load(points, MAX_DRAWS))
-    normals = load(points, 4 * MAX_DRAWS), load(points, 5 * MAX_DRAWS)
-    own_a, own_b = draw_distances(advance(a, _EXTRINSIC), k, advance(b, _EXTRINSIC), n, normals)
-    log_a, log_b = own_a + _trend(a, x), own_b + _trend(b, x)
+    normals = load(points, 4 * MAX_DRAWS), load(points, 5 * MAX_DRAWS), load(points, 7 * MAX_DRAWS)
+    own_a, own_b, u = draw_distances(advance(a, _EXTRINSIC), k, advance(b, _EXTRINSIC), n, normals)
+    edge_on = exp2(u * u * -EDGE_ON_FALL)
+    log_a, log_b = own_a + _trend(a, x, edge_on), own_b + _trend(b, x, edge_on)
 
     axes = tables.axes
     terms, masses, ratios, distances = tables.root.shape
