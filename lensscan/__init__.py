@@ -11,7 +11,23 @@ from typing import Any
 
 from lensscan.errors import InputError
 
-__all__ = ["InputError", "events", "open_scan", "rank", "scan", "selection", "simulate"]
+__all__ = [
+    "InputError",
+    "JointLikelihood",
+    "background",
+    "events",
+    "fetch",
+    "joint",
+    "multiplets",
+    "open_scan",
+    "plot",
+    "rank",
+    "report",
+    "scan",
+    "selection",
+    "simulate",
+    "source",
+]
 
 # Each verb is imported on first use: the command's --help and the workers need none of them.
 _HOMES = {

@@ -5,7 +5,7 @@ Heavy libraries are imported inside `run`, so that `--help` answers at once.
 """
 
 import argparse
-import importlib.util
+import importlib
 import logging
 import os
 import sys
@@ -16,10 +16,21 @@ import lensscan
 from lensscan.cli.output import printable
 from lensscan.errors import InputError
 
-_ORDER = (
-    "scan rank events background multiplets source report configure joint fetch selection threshold simulate"
+COMMANDS = (
+    "scan",
+    "rank",
+    "events",
+    "background",
+    "multiplets",
+    "source",
+    "report",
+    "configure",
+    "joint",
+    "fetch",
+    "selection",
+    "threshold",
+    "simulate",
 )
-COMMANDS = tuple(name for name in _ORDER.split() if importlib.util.find_spec(f"lensscan.cli.{name}"))
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -15,7 +15,7 @@ from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
 from lensscan.errors import InputError
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import compare_all, tables_of
+from tests.statistics.analytic import compare_all, rows_of, tables_of
 
 READ = {
     "GW170104_H1L1_cpnest*": ("bilby", 1167559936.6, "comoving-volume", ("no_spin",)),
@@ -58,16 +58,21 @@ def test_one_event_in_three_formats_gives_the_same_values(reference_data):
     ]
     paths = [*(reference_data / name for name in names), *reference_data.glob("2-ogc/*170818_02H*")]
     tables = tables_of("default")
-    summaries = [summarise_event(read_event(EventEntry(str(path))).posterior, tables) for path in paths]
+    posteriors = [read_event(EventEntry(str(path))).posterior for path in paths]
+    summaries = [summarise_event(posterior, tables) for posterior in posteriors]
     values = compare_all(np.array([summary.record for summary in summaries]), tables)
     with_partner = list(zip(values.log10_coherence[:3, 3], values.log10_coherence_error[:3, 3], strict=True))
-    alone = [
-        (each.log10_single_image_coherence, each.log10_single_image_coherence_error) for each in summaries
-    ]
-    # The thinned files hold 2,000 of the 5,862 rows, whose mean happens to lie 2 sigma from the whole.
-    for found, sigmas in ((with_partner, 1), (alone[:3], 3)):
-        for (one, one_error), (other, other_error) in itertools.combinations(found, 2):
-            assert abs(one - other) <= sigmas * np.hypot(one_error, other_error)
+    for (one, one_error), (other, other_error) in itertools.combinations(with_partner, 2):
+        assert abs(one - other) <= np.hypot(one_error, other_error)
+
+    # The thinned files hold 2,000 of the 5,862 rows. On those same rows a mean must agree exactly.
+    whole = posteriors[0]
+    for thinned, summary in zip(posteriors[1:3], summaries[1:3], strict=True):
+        rows = np.abs(thinned.luminosity_distance[:, None] - whole.luminosity_distance).argmin(axis=1)
+        same = summarise_event(rows_of(whole, rows), tables)
+        assert summary.log10_single_image_coherence == pytest.approx(
+            same.log10_single_image_coherence, abs=1e-6
+        )
 
 
 def renamed(samples, **names):

@@ -114,6 +114,10 @@ def brute_force(events, population, size=300_000):
     return np.log10([sky.mean(), np.mean(sky * inner), np.mean(inner * sky * angle * weight) / unrelated])
 
 
+def rows_of(posterior, rows):
+    return Posterior(**{name: column[rows] for name, column in vars(posterior).items()})
+
+
 def records_of(events, tables, **options):
     return np.array([summarise_event(event.posterior(**options), tables).record for event in events])
 

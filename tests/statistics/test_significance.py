@@ -36,7 +36,13 @@ def test_a_value_beyond_the_background_gets_an_upper_limit():
     found = tail_among(np.zeros(4000)).false_positive([1, np.inf])
     assert found.is_limit.all() and np.isnan(found.error).all()
     assert stats.binom.pmf(0, 4000, found.value) == pytest.approx(0.1)
-    assert false_alarm(found, 300).value == pytest.approx(stats.binom.sf(0, 300, found.value))
+    assert false_alarm(found, 30).value == pytest.approx(stats.binom.sf(0, 30, found.value), rel=0.01)
+
+
+def test_false_alarms_are_not_understated_where_one_pair_makes_them_all():
+    """Of a catalog's ten pairs, one is loud at six times in ten, and the others never."""
+    tail = tail_among(np.r_[np.ones(60), np.full(940, -np.inf)])
+    assert false_alarm(tail.false_positive(0.5), 10).value == pytest.approx(0.6)
 
 
 @pytest.mark.parametrize(("own_part", "least_excess"), [(0.0, 0.8), (0.6, 2.5)])

@@ -4,13 +4,8 @@ import numpy as np
 import pytest
 
 from lensscan.errors import InputError
-from lensscan.model.posterior import Posterior
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import Event, compare_all, evidences, records_of, tables_of
-
-
-def rows_of(posterior, rows):
-    return Posterior(**{name: column[rows] for name, column in vars(posterior).items()})
+from tests.statistics.analytic import Event, compare_all, evidences, records_of, rows_of, tables_of
 
 
 def coherence_with_partner(posterior):
