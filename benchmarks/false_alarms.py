@@ -1,6 +1,7 @@
 """Are false-alarm probabilities uniform over small unlensed catalogs, and what does a lensed pair do to them?
 
-    lensscan simulate -o pool --events 6000 --samples 2000 && lensscan scan pool -o pool.zarr
+    lensscan simulate -o pool --events 3000 --lensed-fraction 0.04 --samples 1000
+    lensscan scan pool -o pool.zarr
     python benchmarks/false_alarms.py pool pool.zarr
 
 Catalogs are dealt from the pool's unlensed events, which keep their own times; no event serves twice.
@@ -61,7 +62,8 @@ def alarms(tails, loudest, size):
 def show_uniformity(method, probabilities):
     for name, values in zip(STATISTICS, np.transpose(probabilities), strict=True):
         counts = "  ".join(f"{np.sum(values <= level):4d}" for level in LEVELS)
-        print(f"{method:10} {name:19} {counts}  {stats.kstest(values, 'uniform').pvalue:.2f}")
+        excess = stats.kstest(values, "uniform", alternative="greater")
+        print(f"{method:10} {name:19} {counts}  {excess.pvalue:.2f}")
 
 
 def show_errors(own, simulated):
@@ -88,13 +90,10 @@ def show_contamination(dealer, catalogs, lensed_pairs, own, pairs):
     rows = []
     for seed, (catalog, pair, clean) in enumerate(zip(catalogs, lensed_pairs, own, strict=False)):
         tails, loudest = dealer.tails(np.r_[catalog[2:], pair], pairs, seed), dealer.loudest(pair)
-        rows.append([alarms(each, loudest, len(catalog))[0] for each in (clean, tails)])
-    clean, mixed = np.transpose(rows)
-    print(
-        f"{len(rows)} lensed pairs, by log10_odds: median false-alarm probability, then the number under 0.05"
-    )
-    for label, values in (("background without the pair", clean), ("background with the pair", mixed)):
-        print(f"  {label:28} {np.median(values):.3f}  {np.sum(values < 0.05)}")
+        rows.append([alarms(each, loudest, len(catalog)) for each in (clean, tails)])
+    print(f"Of {len(rows)} lensed pairs, those with a false-alarm probability under 0.05:")
+    for name, (clean, mixed) in zip(STATISTICS, np.sum(np.array(rows) < 0.05, axis=0).T, strict=True):
+        print(f"  {name:19} {clean} by the background without the pair, {mixed} by that with it")
 
 
 def main():
@@ -102,9 +101,10 @@ def main():
     parser.add_argument("folder", type=Path, help="a simulated catalog")
     parser.add_argument("store", help="its scan")
     parser.add_argument("--catalogs", type=int, default=200)
-    parser.add_argument("--size", type=int, default=16, help="events in each catalog")
+    parser.add_argument("--size", type=int, default=12, help="events in each catalog")
     parser.add_argument("--depth", type=int, default=400, help="background pairs for each pair of a catalog")
     parser.add_argument("--lensed", type=int, default=50, help="catalogs that also get a lensed pair")
+    parser.add_argument("--seed", type=int, default=0, help="of the dealing")
     arguments = parser.parse_args()
 
     store = ScanStore(arguments.store)
@@ -112,7 +112,7 @@ def main():
         store.read("name").tolist()
     ]
     images = list(sources.reset_index(drop=True).groupby(sources.to_numpy()).indices.values())
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(arguments.seed)
     unlensed = rng.permutation([events[0] for events in images if len(events) == 1])
     lensed = rng.permutation([events for events in images if len(events) == 2])[: arguments.lensed]
     dealt = arguments.catalogs * arguments.size
@@ -126,7 +126,9 @@ def main():
     simulated = dealer.tails(others, count_pairs(len(others)), seed=0)
 
     print(
-        f"{'Catalogs with a loudest pair at':30}", "  ".join(f"{level:4}" for level in LEVELS), " KS p-value"
+        f"{'Catalogs with a loudest pair at':30}",
+        "  ".join(f"{level:4}" for level in LEVELS),
+        " p-value of an excess (one-sided KS)",
     )
     print(f"{'expected':30}", "  ".join(f"{level * len(catalogs):4.0f}" for level in LEVELS))
     show_uniformity("catalog", [alarms(*each, arguments.size) for each in zip(own, loudest, strict=True)])

@@ -23,7 +23,7 @@ from lensscan.scan.progress import Display
 from lensscan.scan.store import ScanStore
 from lensscan.scan.tiles import count_pairs
 from lensscan.scan.worker_check import check_workers
-from lensscan.statistics.significance import CONFIDENCE, EDGES, chance_in_catalog
+from lensscan.statistics.significance import EDGES
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -128,12 +128,12 @@ def thresholds(made: Background) -> pd.DataFrame:
 
 
 def _warn_if_shallow(made: Background) -> None:
-    limit = chance_in_catalog(made.tails["log10_odds"].upper_limit, made.catalog_pairs)
+    limit = made.tails["log10_odds"].upper_limit * made.catalog_pairs
     if limit > USEFUL_FALSE_ALARM:
-        needed = made.catalog_pairs * math.log1p(-CONFIDENCE) / math.log1p(-USEFUL_FALSE_ALARM)
+        needed = made.pairs * limit / USEFUL_FALSE_ALARM
         logger.warning(
             "This background can put no false-alarm probability under %.2g. To reach %g takes --pairs %.1e.",
-            limit,
+            min(limit, 1),
             USEFUL_FALSE_ALARM,
             needed * 1.05,
         )

@@ -4,7 +4,7 @@ With K of N background pairs at or above a value, and M pairs in the catalog,
 
     false-positive probability  p = K / N,
     expected count                = M p,
-    false-alarm probability       = 1 - (1 - p)^M.
+    false-alarm probability       = min(M p, 1).
 
 Background pairs share events, and a few events can make most of the loud ones. So the variance of p comes
 from a jackknife that leaves out one group of events at a time.
@@ -88,16 +88,14 @@ def expected_count(false_positive: Probabilities, catalog_pairs: int) -> Probabi
     return Probabilities(catalog_pairs * value, catalog_pairs * error, is_limit)
 
 
-def chance_in_catalog(chance: ArrayLike, catalog_pairs: int) -> Array:
-    """That any of a catalog's pairs is as loud. Loud pairs that come together would make it less."""
-    with np.errstate(divide="ignore"):
-        return -np.expm1(catalog_pairs * np.log1p(-np.clip(chance, 0.0, 1.0)))
-
-
 def false_alarm(false_positive: Probabilities, catalog_pairs: int) -> Probabilities:
-    value, error, is_limit = false_positive
-    # Half the range over one sigma: the slope alone would vanish wherever the probability is near one.
-    low, middle, high = chance_in_catalog([value - error, value, value + error], catalog_pairs)
+    """The chance that any of a catalog's pairs is as loud is at most their expected count.
+
+    1 - (1 - p)^M would be too small where a few pairs of matching masses hold most of that count.
+    """
+    count, error, is_limit = expected_count(false_positive, catalog_pairs)
+    # Half the range over one sigma, which the cap at one narrows.
+    low, middle, high = np.clip([count - error, count, count + error], 0.0, 1.0)
     return Probabilities(middle, (high - low) / 2, is_limit)
 
 
