@@ -197,7 +197,8 @@ def main() -> None:
             loud = calibrate(scanner, (truth, own), (images, lensed), EDGES[[0, -2]], LOUD_SNR)
             print(f"  {TESTS[1]}, 1 to 1,000, observed SNRs over {LOUD_SNR:g}:", end=" ")
             print(f"{loud.offset[1, 0]:+.2f} +- {loud.error[1, 0]:.2f}")
-            ratio, error = counted_over_expected(scanner, rounds=max(options.lensed // 100, 1))
+            rounds = options.lensed // (100 if model == "galaxy" else 10)  # solving lenses is slow
+            ratio, error = counted_over_expected(scanner, max(rounds, 1))
             print(f"  lensed pairs counted over expected: {ratio:.2f} +- {error:.2f}")
             print(f"  CPU seconds so far: {time.process_time():.0f}", flush=True)
     if options.plot:

@@ -20,6 +20,7 @@ from lensscan.model.networks import NETWORK_NAMES, get_network
 from lensscan.model.noise import bns_range
 from lensscan.model.population import Population
 from lensscan.model.selection import alpha, beta
+from lensscan.scan.delay_cache import pair_population
 from lensscan.scan.selection_cache import selection_grids, selection_values
 
 # alpha, beta, beta with the Earth turning and beta(N = 1), from a separate Monte Carlo (errors 0.01 to 0.02)
@@ -50,7 +51,7 @@ def timings():
 def default_values(grids):
     print("\ndefault: alpha, beta, beta(N = 1)")
     for name, grid in grids.items():
-        values = selection_values(Population(load_model("default")), {name: grid})
+        values = selection_values(pair_population(load_model("default"), grid), {name: grid})
         columns = values.alpha_mixed[name], values.beta[name, name], values.beta_single[name]
         print(f"  {name:7}", *map(show, columns), sep="   ")
 
