@@ -1,14 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: demo test lint
+.PHONY: demo test lint reference lock
 
 demo: $(VENV)/.has-lensscan
 	$(BIN)/lensscan scan demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -16,13 +17,22 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+reference: $(VENV)/.has-lensscan
+	$(BIN)/python docs/write_commands.py
+
+lock: $(VENV)/.has-dev
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 --no-header --no-annotate \
+		--quiet --output-file requirements.lock
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-lensscan: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable .
+$(VENV)/.has-lensscan: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing lensscan into $(VENV). This takes a minute or two."
+	$(INSTALL) .
 	touch $@
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable ".[$*]"
+$(VENV)/.has-%: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing lensscan[$*] into $(VENV). This takes a minute or two."
+	$(INSTALL) ".[$*]"
 	touch $@
