@@ -87,13 +87,13 @@ def update_store(
             array[...] = np.array(values[name], dtype=array.dtype)
 
     identity: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "tile_size": tile_size}
-    _open_root(location).attrs.put({**identity, **attributes, UPDATING: True})
+    _open_root(location).attrs.put({**attributes, **identity, UPDATING: True})
     for variable in CATALOG_VARIABLES:
         arrays[variable.name][...] = values[variable.name]
     for path, group in tables.items():
         _write_tables(root, path, group, {})
     _consolidate(location)
-    _open_root(location).attrs.put({**identity, **attributes})
+    _open_root(location).attrs.put({**attributes, **identity})
     return ScanStore(location, writable=True)
 
 

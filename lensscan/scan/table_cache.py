@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, get_type_hints
 
 import numpy as np
+import psutil
 import scipy
 
 import lensscan
@@ -15,14 +16,17 @@ from lensscan.model.population import Population
 from lensscan.scan.array_cache import cache_path, read_cached, write_cached
 from lensscan.statistics.tables import PairTables, build_pair_tables
 
-_CODE = ("model/*.py", "statistics/tables.py", "statistics/coordinates.py")
+_CODE = ("model/*.py", "statistics/tables.py", "statistics/coordinates.py", "scan/table_cache.py")
 _KEPT = 24  # files of about 20 MB
 
 
 def pair_tables(population: Population, network: str) -> PairTables:
     """`network` is the one behind the population's lensed delays."""
     package = Path(lensscan.__file__).parent
-    code = b"".join(path.read_bytes() for pattern in _CODE for path in sorted(package.glob(pattern)))
+    sources = [path for pattern in _CODE for path in sorted(package.glob(pattern))]
+    code = b"".join(path.read_bytes() for path in sources)
+    if max(path.stat().st_ctime for path in sources) > _process_start():
+        return build_pair_tables(population)  # the files may no longer be the code that is running
     delays = population.delays
     definition = {
         "model": population.model.model_dump(mode="json", exclude={"name", "prior_odds"}),
@@ -37,6 +41,10 @@ def pair_tables(population: Population, network: str) -> PairTables:
         write_cached(path, dict(_flatten(tables, "")))  # a few seconds' work: no notice if it fails
         _remove_oldest(path.parent)
     return tables
+
+
+def _process_start() -> float:
+    return float(psutil.Process().create_time()) - 1  # s; Linux knows the boot time only to a second
 
 
 def _flatten(value: Any, path: str) -> Iterator[tuple[str, Array]]:
