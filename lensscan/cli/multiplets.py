@@ -24,5 +24,5 @@ def add_parser(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from lensscan.scan.multiplets import DEFAULT_PAIRS, multiplets
 
-    table = multiplets(arguments.store, pairs=arguments.pairs or DEFAULT_PAIRS, progress=True)
+    table = multiplets(arguments.store, pairs=arguments.pairs or DEFAULT_PAIRS)
     print_table(table, arguments.format)

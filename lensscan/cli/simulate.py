@@ -68,7 +68,6 @@ def run(arguments: argparse.Namespace) -> None:
         model=arguments.model,
         seed=arguments.seed,
         workers=arguments.workers,
-        progress=True,
     )
     logger.info(
         "Wrote %s. Events: %d, lensed pairs: %d, network: %s, model: %s, seed: %d.",

@@ -52,7 +52,7 @@ _COLUMNS: dict[str, Any] = {
 
 
 def multiplets(
-    store: str | Path | Dataset, *, pairs: int = DEFAULT_PAIRS, progress: bool = False
+    store: str | Path | Dataset, *, pairs: int = DEFAULT_PAIRS, progress: bool = True
 ) -> pd.DataFrame:
     """Groups of three and four events that may be images of one source, by falling `log10_bayes_factor`.
 

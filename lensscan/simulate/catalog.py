@@ -35,7 +35,7 @@ PRIORS = {"distance_prior": "euclidean", "mass_prior": "flat-detector", "spin_pr
 
 
 def simulate(
-    folder: str | Path,
+    output: str | Path,
     *,
     events: int,
     lensed_fraction: float = 0.1,
@@ -46,7 +46,7 @@ def simulate(
     seed: int = 0,
     workers: int | None = None,
     client: Client | None = None,
-    progress: bool = False,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Write a mock catalog into a new or empty folder, and return its truth table in order of time.
 
@@ -54,7 +54,7 @@ def simulate(
     name several runs, as in "O1,O2,O3"; `days` replaces one network's runs by a window of that length.
     The same arguments give the same files, with any number of workers.
     """
-    folder, model = Path(folder), load_model(model)
+    folder, model = Path(output), load_model(model)
     _check_settings(events, lensed_fraction, samples, seed, model)
     windows = simulated_windows(network, days)
     _check_empty(folder)

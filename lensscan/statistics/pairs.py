@@ -9,7 +9,7 @@ from lensscan.statistics.overlap_kernel import LEDGER_LENGTH
 from lensscan.statistics.pair_kernel import fill_tile
 from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.statistics.status import Status
-from lensscan.statistics.tables import PairTables
+from lensscan.statistics.tables import POINTS_SHAPE, PairTables
 
 SCREENING_FLOOR = 1e-2  # a pair may be screened out if both its C and its overlap are under this
 
@@ -39,6 +39,8 @@ def compare_tile(
     times = tuple(np.array(gps, float) for gps in (row_gps, column_gps))
     if (rows.shape, columns.shape) != tuple((gps.size, RECORD_LENGTH) for gps in times):
         raise ValueError("the kernel needs one whole record for each time")
+    if tables.kernel.points.shape != POINTS_SHAPE:
+        raise ValueError("the tables were made for another kernel")
     values = np.full((4, len(rows), len(columns)), np.nan, np.float32)
     status = np.full(values.shape[1:], Status.PENDING, np.uint8)
     floor = SCREENING_FLOOR if screen else 0.0

@@ -13,6 +13,7 @@ from lensscan.model.spins import isotropic_chi_eff_at_score
 from lensscan.statistics.coordinates import mass_ratio_at, primary_over_chirp_mass
 
 MAX_DRAWS = 4096
+POINTS_SHAPE = (8, MAX_DRAWS)
 SCORE_LIMIT = 5.0  # tables over v and w run from minus to plus this
 RATIO_NODES, SPIN_NODES = 96, 65
 
@@ -73,5 +74,5 @@ def _ceiling(weights: PairWeights, largest_spin_ratio: float) -> LensedTable:
 def _quasi_random_points() -> Array:
     from scipy.stats import qmc  # slow to import, and workers never need it
 
-    points = qmc.Sobol(8, seed=0).random(MAX_DRAWS).T
+    points = qmc.Sobol(POINTS_SHAPE[0], seed=0).random(MAX_DRAWS).T
     return np.vstack([np.minimum(points[:2], 1 - 1e-6), ndtri(points[2:])])

@@ -1,0 +1,67 @@
+"""format-1.zip holds a store of five simulated events with a background, their files, and a sixth event.
+
+To keep it small, its selection grid repeats 32 binaries.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import lensscan
+from lensscan.cli import main
+from tests.scan.samples import threaded_client
+
+
+@pytest.fixture
+def folder(tmp_path):
+    zipfile.ZipFile(Path(__file__).with_name("format-1.zip")).extractall(tmp_path)
+    return tmp_path
+
+
+def test_it_opens_and_ranks_as_when_it_was_written(folder):
+    store = folder / "store.zarr"
+    assert xarray.open_zarr(store).load().attrs["format_version"] == 1
+    assert lensscan.open_scan(store).load()["log10_odds"].shape == (5, 5)
+    for name, table in (("rank", lensscan.rank(store, top=None)), ("events", lensscan.events(store))):
+        written = pd.read_json(folder / f"{name}.json", orient="table")
+        pd.testing.assert_frame_equal(
+            table[written.columns].replace([np.inf, -np.inf], np.nan),
+            written,
+            check_dtype=False,
+            check_categorical=False,
+        )
+
+
+def test_its_summaries_still_give_a_source(folder):
+    best = lensscan.rank(folder / "store.zarr", top=1).iloc[0]
+    samples = lensscan.source(folder / "store.zarr", best.event_1, best.event_2, samples=1000)
+    true = pd.read_csv(folder / "truth.csv").set_index("name").loc[best.event_1]
+    assert samples.mass_1.quantile(0.005) < true.mass_1 < samples.mass_1.quantile(0.995)
+
+
+def test_it_grows_without_changing_its_pairs(folder):
+    store = folder / "store.zarr"
+    before = lensscan.open_scan(store)["log10_coherence"].to_numpy()
+    with threaded_client() as client:
+        grown = lensscan.scan(folder / "six.csv", output=store, client=client, progress=False)
+    np.testing.assert_array_equal(grown["log10_coherence"][:5, :5], before)
+    assert len(lensscan.rank(store, top=None)) == 15
+
+
+@pytest.mark.parametrize(
+    "arguments", [["rank"], ["events"], ["multiplets"], ["background"], ["scan", "six.csv", "-o"]]
+)
+def test_a_newer_format_is_refused_and_left_alone(folder, arguments, capsys, monkeypatch):
+    monkeypatch.chdir(folder)
+    root = Path("store.zarr/zarr.json")
+    metadata = json.loads(root.read_text())
+    metadata["attributes"]["format_version"] += 1000
+    root.write_text(json.dumps(metadata))
+    assert main([*arguments, "store.zarr"]) == 2
+    assert "Upgrade lensscan" in capsys.readouterr().err
+    assert json.loads(root.read_text()) == metadata
