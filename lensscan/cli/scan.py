@@ -21,17 +21,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 logger = logging.getLogger(__name__)
+from lensscan.scan.variables import BRIEF_COLUMNS
 
 BEST_PAIRS = 10
-SHOWN_COLUMNS = [
-    "event_1",
-    "event_2",
-    "delay_days",
-    "log10_coherence",
-    "log10_coherence_error",
-    "log10_bayes_factor",
-    "log10_odds",
-]
 
 
 def add_parser(subparsers: Any) -> None:
@@ -88,7 +80,7 @@ def _scan_and_print(arguments: argparse.Namespace) -> None:
     store, demo_folder = scan_sources(
         arguments.catalog, arguments.output, settings, cluster_choice(arguments)
     )
-    best = rank(store.location, top=BEST_PAIRS)[SHOWN_COLUMNS]
+    best = rank(store.location, top=BEST_PAIRS)[BRIEF_COLUMNS]
     if demo_folder is not None:
         best = with_truth(best, demo_folder / "truth.csv")
     print_table(best, "table")

@@ -6,16 +6,8 @@ import xarray
 
 from lensscan.errors import InputError
 from lensscan.scan.ranking import rank
+from lensscan.scan.variables import BRIEF_COLUMNS
 
-_SHOWN_COLUMNS = [
-    "event_1",
-    "event_2",
-    "delay_days",
-    "log10_coherence",
-    "log10_coherence_error",
-    "log10_bayes_factor",
-    "log10_odds",
-]
 _MOST_RANKED = 20_000  # events; ranking more would keep the notebook waiting
 
 
@@ -45,7 +37,7 @@ class ScanDataset(xarray.Dataset):
         if self.sizes.get("event", 0) > _MOST_RANKED:
             return "<p><code>lensscan.rank</code> gives the best pairs.</p>"
         try:
-            best = rank(self, top=5)[_SHOWN_COLUMNS]
+            best = rank(self, top=5)[BRIEF_COLUMNS]
         except InputError:  # a dataset that was cut down no longer matches its store's ranking
             return ""
         return (

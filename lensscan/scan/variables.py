@@ -96,3 +96,13 @@ EVENT_COLUMNS = tuple(
     if variable.name not in ("checksum", "input_key", "fingerprint")
 )
 STORED_EVENT_NAMES = tuple(variable.name for variable in EVENT_VARIABLES if not variable.derived)
+# Of a short list of the best pairs.
+BRIEF_COLUMNS = [
+    "event_1",
+    "event_2",
+    "delay_days",
+    "log10_coherence",
+    "log10_coherence_error",
+    "log10_bayes_factor",
+    "log10_odds",
+]
