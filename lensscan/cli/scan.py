@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any
 from lensscan.cli import options
 from lensscan.cli.cluster_options import add_cluster_options, cluster_choice
 from lensscan.cli.output import print_table
+from lensscan.scan.variables import BRIEF_COLUMNS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 logger = logging.getLogger(__name__)
-from lensscan.scan.variables import BRIEF_COLUMNS
 
 BEST_PAIRS = 10
 
