@@ -16,7 +16,7 @@ import numpy as np
 import lensscan
 from benchmarks.events import tables_of
 from benchmarks.kde import kde_seconds
-from benchmarks.scaling_meter import FITS, PAIRS, describe_pairs, metered_scan
+from benchmarks.scaling_meter import FITS, PAIRS, metered_scan
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
 from lensscan.model.definition import load_model
@@ -80,7 +80,7 @@ def time_scan(catalog: Path, store: Path) -> None:
     wall, pair = time.perf_counter() - start, stages[PAIRS].cpu / tally.pairs.new
     print(f"files to ranking: {wall:.0f} s = {wall / yardstick:.0f} K")
     print(f"pair, in all processes: {pair * 1e6:.2f} us = K / {yardstick / pair:.0f}")
-    print(describe_pairs(tally, stages[PAIRS]), "\nfits:", stages[FITS])
+    print("reading and fitting:", stages[FITS])
 
 
 if __name__ == "__main__":
