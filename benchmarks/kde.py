@@ -14,7 +14,10 @@ def six_columns(posterior: Posterior) -> np.ndarray:
 
 
 def kde_seconds(first: Posterior, second: Posterior, repeats: int = 3) -> float:
-    """The least CPU time to evaluate one event's 6-D estimate at the other's samples."""
+    """The least CPU time to evaluate one event's 6-D estimate at the other's samples.
+
+    The two must overlap: far apart, underflowing exponentials can slow the estimate down, and flatter us.
+    """
     seconds = []
     for _ in range(repeats):
         start = time.process_time()

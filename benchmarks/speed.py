@@ -40,7 +40,7 @@ def time_fits(catalog: Path) -> tuple[float, float]:
     for posterior in posteriors:
         summarise_event(posterior, tables_of("default"))
     seconds = time.process_time() - start
-    return kde_seconds(*posteriors[:2]), seconds / len(posteriors)
+    return kde_seconds(posteriors[0], posteriors[0]), seconds / len(posteriors)
 
 
 def unscreened(store: ScanStore, tile: Tile) -> dict[str, np.ndarray]:
