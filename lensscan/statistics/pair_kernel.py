@@ -42,7 +42,9 @@ _COMPUTED, _BELOW_FLOOR, _OUTSIDE_MODEL = map(
 _SKY_SCALE = 4 * np.pi / radial_overlap(2)
 _LARGEST_JACOBIAN = float(primary_over_chirp_mass(np.ones(1))[0] ** -2)
 _NEGLIGIBLE = 1e-18  # an overlap this small is float32's floor, not the mixtures' tails
-_INCLINATION_MARGIN = 30.0  # how far X may exceed the sky overlap
+# X is at most the larger of these two. Far out, it and the sky overlap are the tails of different fits.
+_INCLINATION_MARGIN = 30.0  # times the sky overlap
+_FAR_TAIL = 1e-2
 _COLUMNS_AT_ONCE = 64  # whose records stay in the cache
 _COUPLING_NOISE = 0.08  # in ln C: the scatter of the coupling factor where it should be one
 _LN_10 = np.log(10)
@@ -127,14 +129,14 @@ def _compare(
         overlap = sky * inner * _mean_jacobian(a, b, ledgers, tables) if sky * inner > 0 else 0.0
         return log_sky, np.log10(overlap), np.nan, np.nan, _OUTSIDE_MODEL
     screened = log_sky, -np.inf, -np.inf, 0.0, _BELOW_FLOOR
-    if sky * inner == 0:
+    if inner == 0:
         return screened
 
     log_evidence = float(a[LOG_EVIDENCE]) + float(b[LOG_EVIDENCE])
     reach = np.exp(a[LOG_CEILING] + b[LOG_CEILING] - log_evidence) / REFERENCE_MASS_DENSITY
     reach *= inner * _LARGEST_JACOBIAN
     is_faint = sky * inner * _LARGEST_JACOBIAN < floor
-    if is_faint and sky * _INCLINATION_MARGIN * reach < floor:
+    if is_faint and max(sky * _INCLINATION_MARGIN, _FAR_TAIL) * reach < floor:
         return screened
     outer = _SKY_SCALE * overlap_4(
         advance(a, _EXTRINSIC),
@@ -142,7 +144,7 @@ def _compare(
         advance(b, _EXTRINSIC),
         advance(ledgers, LEDGER_LENGTH),
     )
-    if is_faint and outer * reach < floor:
+    if outer < _NEGLIGIBLE or (is_faint and outer * reach < floor):
         return screened
 
     scale = outer * inner * np.exp(-log_evidence) / REFERENCE_MASS_DENSITY

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lensscan.statistics.pairs import compare_tile
-from lensscan.statistics.record import IS_COUPLED, rotate_sky
+from lensscan.statistics.record import IS_COUPLED, SKY, rotate_sky
 from lensscan.statistics.status import Status
 from tests.statistics.analytic import Event, brute_force, compare_all, records_of, tables_of
 
@@ -84,6 +84,20 @@ def test_screening_takes_only_pairs_under_the_floor(crowd):
     assert 0.3 < gone.mean() < 0.9
     assert max(full.log10_coherence[gone].max(), full.log10_overlap[gone].max()) < -2
     np.testing.assert_array_equal(screened.log10_coherence[~gone], full.log10_coherence[~gone])
+
+
+@pytest.mark.parametrize("further", [0.3, 2.0])
+def test_a_thin_tail_of_the_sky_mixture_screens_no_pair(further):
+    """The coherence rests on the extrinsic mixture, whose tail may be the heavier."""
+    tables, turns = tables_of("default"), np.linspace(0, 1, 41)
+    records = np.repeat(records_of([FIRST], tables), turns.size, axis=0)
+    turned = rotate_sky(records, turns)
+    far = turns > 0.8
+    SKY.table(turned)[far] = SKY.table(rotate_sky(records, turns + further))[far]
+    screened, full = (compare_all(turned, tables, screen=screen) for screen in (True, False))
+    above_floor = full.log10_coherence[0] > -2
+    assert np.any(above_floor & far)
+    assert np.all(screened.status[0][above_floor] == Status.COMPUTED)
 
 
 def test_only_the_upper_triangle_is_filled_when_asked(crowd):
