@@ -1,6 +1,6 @@
 """The lensed delays against published simulations and against plain draws, and what they cost.
 
-Run: python benchmarks/delays.py (about a minute)
+Run: python -m benchmarks.delays (about a minute)
 """
 
 import time
@@ -17,7 +17,7 @@ from lensscan.model.runs import DAY, known_runs
 from lensscan.model.selection_grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.selection_sources import Sources
 from lensscan.model.timing import live_time, pair_fractions
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 PUBLISHED_DAYS = {

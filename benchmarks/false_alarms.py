@@ -2,7 +2,7 @@
 
     lensscan simulate -o pool --events 3000 --lensed-fraction 0.04 --samples 1000
     lensscan scan pool -o pool.zarr
-    python benchmarks/false_alarms.py pool pool.zarr
+    python -m benchmarks.false_alarms pool pool.zarr
 
 Catalogs are dealt from the pool's unlensed events, which keep their own times; no event serves twice.
 """
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lensscan.scan.background_pairs import (
+from lensscan.scan.results.background_pairs import (
     Pool,
     background_job,
     catalog_pool,
@@ -22,9 +22,9 @@ from lensscan.scan.background_pairs import (
     plan_batches,
     tails_of,
 )
-from lensscan.scan.derived import pair_columns
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import count_pairs
+from lensscan.scan.store.derived import pair_columns
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import count_pairs
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.significance import false_alarm
 

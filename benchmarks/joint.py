@@ -1,6 +1,6 @@
 """Run the examples of the joint analysis, and check them against what is known.
 
-    python benchmarks/joint.py FOLDER [CASE...]
+    python -m benchmarks.joint FOLDER [CASE...]
 
 Each case runs `lensscan joint` in one process and reports its CPU time. Results that FOLDER already holds
 are shown again without a new run. LENSSCAN_DATA names the reference data.

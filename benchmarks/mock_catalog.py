@@ -11,9 +11,9 @@ from lensscan.model.arrays import Array
 from lensscan.model.catalog_factors import catalog_factors
 from lensscan.model.definition import Model, load_model
 from lensscan.model.runs import Window
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.derived import catalog_terms
-from lensscan.scan.selection_cache import selection_grids, selection_values
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids, selection_values
+from lensscan.scan.store.derived import catalog_terms
 from lensscan.simulate.measurement import draw_samples
 from lensscan.simulate.sources import Survey, draw_sources
 from lensscan.simulate.tasks import event_data

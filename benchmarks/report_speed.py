@@ -1,6 +1,6 @@
 """Time and size of `lensscan report`, and of `lensscan source` if events are named, each as a new process.
 
-python benchmarks/report_speed.py STORE [EVENT...]
+python -m benchmarks.report_speed STORE [EVENT...]
 """
 
 import os

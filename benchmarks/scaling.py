@@ -20,11 +20,11 @@ import lensscan
 from benchmarks.scaling_meter import PAIRS, describe_pairs, describe_store, metered_scan
 from lensscan.catalog.sources import list_events
 from lensscan.model.definition import load_model
-from lensscan.scan.cluster import dask_client
-from lensscan.scan.layout import create_store
+from lensscan.scan.cluster.client import dask_client
 from lensscan.scan.settings import DEFAULT_TILE_SIZE, ScanSettings
-from lensscan.scan.store import ScanStore
-from lensscan.scan.variables import STORED_EVENT_NAMES
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.variables import STORED_EVENT_NAMES
+from lensscan.scan.store.writing import create_store
 
 
 def without_pairs(source, location, events, settings):

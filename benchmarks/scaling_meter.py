@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import psutil
 
-from lensscan.scan.lock import write_lock
+from lensscan.progress import Display
 from lensscan.scan.pipeline import run_scan
-from lensscan.scan.progress import Display
+from lensscan.scan.store.lock import write_lock
 
 PAIRS, FITS = "Comparing pairs", "Fitting events"
 

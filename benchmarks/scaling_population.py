@@ -22,10 +22,10 @@ from lensscan.catalog.entry import Catalog, EventEntry
 from lensscan.catalog.event import read_event
 from lensscan.model.definition import load_model
 from lensscan.scan import event_task, identity
-from lensscan.scan.cluster import dask_client
+from lensscan.scan.cluster.client import dask_client
 from lensscan.scan.settings import ScanSettings
-from lensscan.scan.storage import locate
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.storage import locate
 from lensscan.statistics import record as layout
 from lensscan.statistics.summary import EventSummary
 

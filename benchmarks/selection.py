@@ -1,6 +1,6 @@
 """Time the selection grids, and compare alpha and beta with independent values and measured noise curves.
 
-    OMP_NUM_THREADS=1 python benchmarks/selection.py
+    OMP_NUM_THREADS=1 python -m benchmarks.selection
 
 It works in an empty cache of its own. The measured curves are read from LENSSCAN_DATA, if it is there.
 """
@@ -20,8 +20,8 @@ from lensscan.model.networks import NETWORK_NAMES, get_network
 from lensscan.model.noise import bns_range
 from lensscan.model.population import Population
 from lensscan.model.selection import alpha, beta
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import selection_grids, selection_values
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids, selection_values
 
 # alpha, beta, beta with the Earth turning and beta(N = 1), from a separate Monte Carlo (errors 0.01 to 0.02)
 INDEPENDENT = {"early": (-3.75, -4.68, -4.81, -3.75), "design": (-2.63, -2.76, -2.91, -2.30)}

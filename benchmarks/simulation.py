@@ -1,6 +1,6 @@
 """Cost and independence of simulated samples, and the simulator's detected shares against alpha and beta.
 
-python benchmarks/simulation.py [EVENTS]
+python -m benchmarks.simulation [EVENTS]
 """
 
 import sys
@@ -11,8 +11,8 @@ import numpy as np
 from lensscan.model.definition import load_model
 from lensscan.model.runs import Window
 from lensscan.model.selection import alpha, pair_beta
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids
 from lensscan.simulate.measurement import draw_samples
 from lensscan.simulate.sources import Survey, draw_sources, try_sources
 from lensscan.simulate.tasks import event_data

@@ -1,6 +1,6 @@
 """P-P test of the source's posterior and sky map, over simulated lensed O4 pairs.
 
-python benchmarks/source_calibration.py [--pairs 200] [--cut observed|optimal] [--model default] [--seed 0]
+python -m benchmarks.source_calibration [--pairs 200] [--cut observed|optimal] [--model default] [--seed 0]
 
 Posteriors are calibrated exactly only if detection depends on the data alone. So by default, pairs are drawn
 down to an optimal SNR of 6 and kept if both observed SNRs pass 10. `--cut optimal` detects as `simulate`
@@ -18,8 +18,8 @@ from scipy import stats
 
 from lensscan.model.definition import load_model
 from lensscan.model.runs import Window
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids
 from lensscan.simulate.measurement import draw_samples
 from lensscan.simulate.sources import Survey, draw_sources
 from lensscan.simulate.tasks import event_data

@@ -1,6 +1,6 @@
 """The 90% areas of `lensscan source` against those of published sky maps.
 
-python benchmarks/source_sky_areas.py MANIFEST STORE
+python -m benchmarks.source_sky_areas MANIFEST STORE
 
 MANIFEST has `name` and `skymap` columns, and STORE is its scan.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from astropy.table import Table
 
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.sky_map import SQUARE_DEGREES, sky_map_of_record
 
 

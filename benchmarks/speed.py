@@ -20,10 +20,10 @@ from benchmarks.scaling_meter import FITS, PAIRS, metered_scan
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
 from lensscan.model.definition import load_model
-from lensscan.scan.cluster import dask_client
+from lensscan.scan.cluster.client import dask_client
 from lensscan.scan.settings import ScanSettings
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import Tile, count_pairs, read_tile, upper_tiles
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import Tile, count_pairs, read_tile, upper_tiles
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.status import Status
 from lensscan.statistics.summary import summarise_event

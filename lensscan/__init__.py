@@ -32,18 +32,18 @@ __all__ = [
 # Each verb is imported on first use: the command's --help and the workers need none of them.
 _HOMES = {
     "JointLikelihood": "lensscan.joint.likelihood",
-    "background": "lensscan.cli.background_verb",
-    "events": "lensscan.scan.dataset",
+    "background": "lensscan.workflows.background",
+    "events": "lensscan.scan.results.dataset",
     "fetch": "lensscan.catalog.download",
-    "joint": "lensscan.cli.joint_verb",
-    "multiplets": "lensscan.scan.multiplets",
+    "joint": "lensscan.workflows.joint",
+    "multiplets": "lensscan.scan.results.multiplets",
     "plot": "lensscan.report.plot",
     "report": "lensscan.report.page",
     "source": "lensscan.report.source",
-    "open_scan": "lensscan.scan.dataset",
-    "rank": "lensscan.scan.ranking",
-    "scan": "lensscan.cli.scan_verb",
-    "selection": "lensscan.scan.selection_summary",
+    "open_scan": "lensscan.scan.results.dataset",
+    "rank": "lensscan.scan.results.ranking",
+    "scan": "lensscan.workflows.scan",
+    "selection": "lensscan.workflows.selection",
     "simulate": "lensscan.simulate.catalog",
 }
 
@@ -56,7 +56,7 @@ class _CallablePackage(ModuleType):
     """A subpackage that also serves as the verb of its name.
 
     Python binds a subpackage to its name here whenever it is first imported, so a plain function
-    would be replaced, and would itself break `import lensscan.scan.store as store`.
+    would be replaced, and would itself break `import lensscan.scan.store.reading as store`.
     """
 
     @property

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Protocol
 
-from lensscan.catalog.gps import gps_from_utc, utc_from_gps
 from lensscan.errors import InputError
+from lensscan.model.gps import gps_from_utc, utc_from_gps
 
 _FULL_NAME = re.compile(r"GW(\d{6}_\d{6})(?!\d)", re.IGNORECASE)
 _ANY_NAME = re.compile(r"GW\d{6}(_\d{6})?(?!\d)", re.IGNORECASE)

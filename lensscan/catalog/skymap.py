@@ -11,12 +11,12 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from lensscan.catalog.gps import gps_from_utc
 from lensscan.catalog.limits import MOST_PIXELS, check_size
 from lensscan.catalog.readers.sample_file import DAMAGE_ERRORS
 from lensscan.catalog.text import open_unzipped
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.gps import gps_from_utc
 
 _BLOCK_BYTES = 1 << 23
 _FITS_BLOCK = 2880

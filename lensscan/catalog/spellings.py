@@ -3,8 +3,8 @@
 import re
 from datetime import UTC, datetime
 
-from lensscan.catalog.gps import EARLIEST_GPS, LATEST_GPS, gps_from_utc
 from lensscan.errors import InputError
+from lensscan.model.gps import EARLIEST_GPS, LATEST_GPS, gps_from_utc
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"})
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from lensscan.catalog.entry import EventEntry
-from lensscan.catalog.gps import EARLIEST_GPS, LATEST_GPS
 from lensscan.catalog.names import gps_from_name, name_within
 from lensscan.catalog.published import SAME_TIME, events_called, published_events
 from lensscan.catalog.raw import RawSamples, Remarks
 from lensscan.errors import InputError
+from lensscan.model.gps import EARLIEST_GPS, LATEST_GPS
 
 _WIDEST_SPREAD = 10.0  # s; a merger time is measured to a fraction of a second
 

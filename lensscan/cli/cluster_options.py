@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from lensscan.cli import options
-from lensscan.scan.cluster import DEFAULT_DASHBOARD, Certificates
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, Certificates
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:

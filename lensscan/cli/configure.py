@@ -24,7 +24,7 @@ def add_parser(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from lensscan.joint.configure import config_text
     from lensscan.report.destination import check_writable, replacing
-    from lensscan.scan.store import ScanStore
+    from lensscan.scan.store.reading import ScanStore
 
     path = arguments.output
     check_writable(path, overwrite=arguments.overwrite)

@@ -16,6 +16,6 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lensscan.scan.dataset import events
+    from lensscan.scan.results.dataset import events
 
     print_table(events(arguments.store), arguments.format)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from lensscan.cli import options
 from lensscan.cli.cluster_options import add_cluster_options, cluster_choice
 from lensscan.cli.output import print_table
-from lensscan.scan.variables import BRIEF_COLUMNS
+from lensscan.scan.store.variables import BRIEF_COLUMNS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -64,10 +64,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _scan_and_print(arguments: argparse.Namespace) -> None:
-    from lensscan.cli.scan_verb import scan_sources
     from lensscan.model.definition import load_model
-    from lensscan.scan.ranking import rank
+    from lensscan.scan.results.ranking import rank
     from lensscan.scan.settings import ScanSettings
+    from lensscan.workflows.scan import scan_sources
 
     settings = ScanSettings(
         model=load_model(arguments.model),

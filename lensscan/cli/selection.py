@@ -22,6 +22,6 @@ def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) 
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lensscan.scan.selection_summary import selection
+    from lensscan.workflows.selection import selection
 
     print_record(selection(model=arguments.model, network=arguments.network).to_dict(), arguments.format)

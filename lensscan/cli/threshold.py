@@ -26,7 +26,7 @@ def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) 
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lensscan.scan.threshold_summary import threshold
+    from lensscan.workflows.threshold import threshold
 
     record = threshold(arguments.file, model=arguments.model, network=arguments.network)
     print_record(record, arguments.format)

@@ -20,8 +20,8 @@ from lensscan.model.definition import BUILTIN_MODELS, load_model
 from lensscan.model.networks import get_network
 from lensscan.model.posterior import Posterior
 from lensscan.model.runs import Window
-from lensscan.scan.event_lookup import find_events
-from lensscan.scan.store import ScanStore
+from lensscan.scan.results.event_lookup import find_events
+from lensscan.scan.store.reading import ScanStore
 
 logger = logging.getLogger(__name__)
 

@@ -16,8 +16,8 @@ def find_posterior(file: str, name: str, gps: float, label: str | None) -> Poste
     if not Path(file).is_dir():
         return read_event(EventEntry(file, gps=gps, label=label)).posterior
 
-    from lensscan.scan.event_lookup import find_events
-    from lensscan.scan.store import ScanStore
+    from lensscan.scan.results.event_lookup import find_events
+    from lensscan.scan.store.reading import ScanStore
 
     store = ScanStore(file)
     (place,) = find_events(store, [name])

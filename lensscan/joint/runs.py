@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.scan.array_cache import read_cached, write_cached
+from lensscan.scan.caches.arrays import read_cached, write_cached
 
 RUNS_FOLDER = "runs"
 JOINT = "joint"

@@ -15,7 +15,7 @@ from lensscan.model.arrays import Array
 from lensscan.model.population import Population
 from lensscan.model.selection import Estimate, beta
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.selection_cache import selection_values
+from lensscan.scan.caches.selection import selection_values
 from lensscan.statistics.second_step import SourceDraws
 from lensscan.statistics.sky_map import SkyMap, sky_map_of_samples
 

@@ -62,7 +62,7 @@ class Population:
         if self._classes is None:
             raise ValueError(
                 f"the pairs of the model {self.model.name} depend on a network: "
-                "build its population with scan.delay_cache.pair_population"
+                "build its population with scan.caches.delays.pair_population"
             )
         return self._classes
 

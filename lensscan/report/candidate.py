@@ -11,8 +11,8 @@ from lensscan.model.definition import Model
 from lensscan.model.images import ImageSamples
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.store import ScanStore
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.joint_draws import draw_joint
 from lensscan.statistics.record import log_evidence
 from lensscan.statistics.second_step import SourceDraws, draw_source

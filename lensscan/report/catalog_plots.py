@@ -11,9 +11,9 @@ from lensscan.model.runs import Window
 from lensscan.model.timing import unrelated_delay_density
 from lensscan.report.style import JOINT, LENSED, UNRELATED, new_figure
 from lensscan.report.survey import ODDS_EDGES, Survey
-from lensscan.scan.background_store import Background
-from lensscan.scan.derived import DAY
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.background import Background
+from lensscan.scan.store.derived import DAY
+from lensscan.scan.store.reading import ScanStore
 
 _ODDS_LABEL = "log$_{10}$ odds of lensing"
 _COLOUR_RANGE = 8.0  # dex below the best pair

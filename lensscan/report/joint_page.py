@@ -9,8 +9,8 @@ from lensscan.joint.weighing import JointResult
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.destination import replacing
 from lensscan.report.markup import embed, render
+from lensscan.report.sample_export import write_bilby_result
 from lensscan.report.sky_plot import sky_plot
-from lensscan.scan.sample_export import write_bilby_result
 from lensscan.statistics.sky_map import write_sky_map
 
 RESULT = "result.json"

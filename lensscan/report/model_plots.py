@@ -14,7 +14,7 @@ from lensscan.model.selection import lensed_detections
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.model.tabulated import Tabulated
 from lensscan.report.style import IMAGE_COLOURS, JOINT, LENSED, MUTED, UNRELATED, label_of, new_figure
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
 
 _NETWORK_COLOURS = (*IMAGE_COLOURS, "#e69f00", "#56b4e9", JOINT)
 _EPSILON_EDGES = np.geomspace(0.02, MAX_REDSHIFT, 37)

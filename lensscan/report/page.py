@@ -22,12 +22,12 @@ from lensscan.report.destination import check_writable, replacing
 from lensscan.report.markup import embed, render
 from lensscan.report.sky_plot import sky_plot
 from lensscan.report.survey import survey_pairs
-from lensscan.scan.background_store import Background, read_background
-from lensscan.scan.dataset import events, store_behind
-from lensscan.scan.event_lookup import find_events
-from lensscan.scan.ranking import rank
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import count_pairs
+from lensscan.scan.results.dataset import events, store_behind
+from lensscan.scan.results.event_lookup import find_events
+from lensscan.scan.results.ranking import rank
+from lensscan.scan.store.background import Background, read_background
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import count_pairs
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -16,13 +16,13 @@ from lensscan.report.candidate_plots import odds_plot, posterior_plot
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.sky_plot import sky_plot
 from lensscan.report.survey import survey_pairs
-from lensscan.scan.background_store import read_background
-from lensscan.scan.dataset import store_behind
-from lensscan.scan.derived import pair_columns
-from lensscan.scan.event_lookup import find_events
-from lensscan.scan.ranking import rank
-from lensscan.scan.store import ScanStore
-from lensscan.scan.variables import STORED_PAIR_NAMES
+from lensscan.scan.results.dataset import store_behind
+from lensscan.scan.results.event_lookup import find_events
+from lensscan.scan.results.ranking import rank
+from lensscan.scan.store.background import read_background
+from lensscan.scan.store.derived import pair_columns
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.variables import STORED_PAIR_NAMES
 from lensscan.statistics.status import Status
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from lensscan.errors import InputError
 from lensscan.report.candidate import DEFAULT_SAMPLES, NO_SPIN_FLAGS, Candidate, model_settings, population_of
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.destination import check_writable, replacing
+from lensscan.report.sample_export import write_bilby_result, write_samples_table
 from lensscan.report.sky_plot import sky_plot
-from lensscan.scan.dataset import store_behind
-from lensscan.scan.event_lookup import find_events
-from lensscan.scan.sample_export import write_bilby_result, write_samples_table
+from lensscan.scan.results.dataset import store_behind
+from lensscan.scan.results.event_lookup import find_events
 from lensscan.statistics.sky_map import write_sky_map
 
 if TYPE_CHECKING:

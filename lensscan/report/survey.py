@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.model.arrays import Array
-from lensscan.scan.derived import catalog_terms
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import count_pairs, read_maxima, upper_tiles
+from lensscan.scan.store.derived import catalog_terms
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import count_pairs, read_maxima, upper_tiles
 from lensscan.statistics.status import Status
 
 MOST_CELLS = 100  # along a side of the matrix

@@ -17,8 +17,8 @@ from lensscan.model.networks import get_network
 from lensscan.model.population import Population
 from lensscan.model.runs import Window, observing_windows
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import selection_grids, selection_values
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids, selection_values
 
 # Not the events' own networks: a pair's stored p_lens would then change when events are added.
 DEFAULT_DELAY_NETWORK = "O4"

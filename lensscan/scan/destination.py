@@ -7,11 +7,11 @@ from pydantic import ValidationError
 
 from lensscan.errors import InputError
 from lensscan.model.definition import Model
-from lensscan.scan.lock import is_claim
 from lensscan.scan.settings import ScanSettings
-from lensscan.scan.storage import LOCKS, Files, is_remote, storage_errors
-from lensscan.scan.store import FORMAT_VERSION, ScanStore, find_root
-from lensscan.scan.variables import SUMMARY
+from lensscan.scan.store.lock import is_claim
+from lensscan.scan.store.reading import FORMAT_VERSION, ScanStore, find_root
+from lensscan.scan.store.storage import LOCKS, Files, is_remote, storage_errors
+from lensscan.scan.store.variables import SUMMARY
 from lensscan.statistics.record import RECORD_LENGTH
 
 REMEDY = "Choose another store with -o, or replace this one with --overwrite."

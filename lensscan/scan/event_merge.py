@@ -14,16 +14,16 @@ from lensscan.catalog.names import assign_names
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
 from lensscan.scan.catalog_tables import CatalogTables
+from lensscan.scan.cluster.scheduling import own_version
 from lensscan.scan.event_task import LeftOut
 from lensscan.scan.fitting import gathered_notices
 from lensscan.scan.journal import Fit, Journal
-from lensscan.scan.layout import start_store, update_store
-from lensscan.scan.scheduling import own_version
 from lensscan.scan.settings import DEFAULT_TILE_SIZE, ScanSettings
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import event_blocks
+from lensscan.scan.store.variables import STORED_EVENT_NAMES, SUMMARY
+from lensscan.scan.store.writing import start_store, update_store
 from lensscan.scan.stored_events import INPUTS, StoredEvents
-from lensscan.scan.tiles import event_blocks
-from lensscan.scan.variables import STORED_EVENT_NAMES, SUMMARY
 from lensscan.statistics.record import RECORD_LENGTH
 
 logger = logging.getLogger(__name__)

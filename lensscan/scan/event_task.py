@@ -7,10 +7,10 @@ from typing import NamedTuple
 from lensscan.catalog.entry import EventEntry
 from lensscan.catalog.event import EventInfo, read_event
 from lensscan.errors import InputError
+from lensscan.scan.cluster.scheduling import Shared
 from lensscan.scan.identity import input_key
 from lensscan.scan.journal import Fit, Journal
-from lensscan.scan.lock import Lock
-from lensscan.scan.scheduling import Shared
+from lensscan.scan.store.lock import Lock
 from lensscan.statistics.summary import EventSummary, summarise_event
 from lensscan.statistics.tables import PairTables
 

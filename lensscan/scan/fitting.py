@@ -8,10 +8,10 @@ from pathlib import Path
 from distributed import Client
 
 from lensscan.errors import InputError
+from lensscan.scan.cluster.scheduling import Shared, run_tasks
 from lensscan.scan.event_task import Batch, Input, LeftOut, fit_events, identify_events
 from lensscan.scan.journal import Fit, Journal
-from lensscan.scan.lock import Lock
-from lensscan.scan.scheduling import Shared, run_tasks
+from lensscan.scan.store.lock import Lock
 from lensscan.statistics.tables import PairTables
 
 logger = logging.getLogger(__name__)

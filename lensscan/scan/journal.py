@@ -14,7 +14,7 @@ import numpy as np
 
 from lensscan.catalog.event import EventInfo
 from lensscan.model.arrays import Array
-from lensscan.scan.storage import JOURNAL, Files
+from lensscan.scan.store.storage import JOURNAL, Files
 from lensscan.statistics.record import RECORD_LENGTH
 
 _CHECKSUM_BYTES = 32

@@ -7,12 +7,12 @@ import numpy as np
 
 from lensscan.model.arrays import Array
 from lensscan.model.delays import DelayDistribution
-from lensscan.scan.lock import Lock
-from lensscan.scan.scheduling import Shared
-from lensscan.scan.store import ScanStore
+from lensscan.scan.cluster.scheduling import Shared
+from lensscan.scan.store.lock import Lock
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import Tile, read_finished_part, rounded, write_tile
+from lensscan.scan.store.variables import PAIR_VARIABLES, SUMMARY
 from lensscan.scan.tile_digest import TileDigest, digest_tile
-from lensscan.scan.tiles import Tile, read_finished_part, rounded, write_tile
-from lensscan.scan.variables import PAIR_VARIABLES, SUMMARY
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.status import Status
 from lensscan.statistics.tables import PairTables

@@ -15,33 +15,33 @@ from lensscan.catalog.entry import Catalog
 from lensscan.errors import InputError
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.population import Population
+from lensscan.progress import Display
+from lensscan.scan.caches.tables import pair_tables
 from lensscan.scan.catalog_tables import (
     DEFAULT_DELAY_NETWORK,
     catalog_tables,
     scan_population,
     stated_windows,
 )
-from lensscan.scan.dashboard import live_page
+from lensscan.scan.cluster.dashboard import live_page
+from lensscan.scan.cluster.scheduling import Shared, run_tasks, share
+from lensscan.scan.cluster.worker_check import check_workers
 from lensscan.scan.destination import REMEDY, earlier_scan
 from lensscan.scan.event_merge import merge_events, write_events
 from lensscan.scan.event_task import Input, LeftOut
 from lensscan.scan.fitting import fit_inputs, identify_catalog, report_bad_files
 from lensscan.scan.identity import input_stamp
 from lensscan.scan.journal import Fit, Journal
-from lensscan.scan.layout import start_store
-from lensscan.scan.lock import Lock
 from lensscan.scan.pair_task import TileJob, compare_pairs, reproduces_stored_pairs
-from lensscan.scan.progress import Display
-from lensscan.scan.scheduling import Shared, run_tasks, share
 from lensscan.scan.settings import ScanSettings
-from lensscan.scan.storage import Files
-from lensscan.scan.store import ScanStore, find_root
+from lensscan.scan.store.lock import Lock
+from lensscan.scan.store.reading import ScanStore, find_root
+from lensscan.scan.store.storage import Files
+from lensscan.scan.store.tiles import upper_tiles
+from lensscan.scan.store.writing import start_store
 from lensscan.scan.stored_events import StoredEvents
-from lensscan.scan.table_cache import pair_tables
 from lensscan.scan.tally import Tally
-from lensscan.scan.tiles import upper_tiles
 from lensscan.scan.warm_up import warm_up
-from lensscan.scan.worker_check import check_workers
 from lensscan.statistics.tables import PairTables
 
 logger = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from lensscan.errors import InputError
 from lensscan.model.arrays import Array
 from lensscan.scan.destination import REMEDY
 from lensscan.scan.event_task import Input, LeftOut
-from lensscan.scan.store import UPDATING, DamagedChunkError, ScanStore
-from lensscan.scan.tiles import event_blocks
-from lensscan.scan.variables import CATALOG_VARIABLES, LABELS, STORED_EVENT_NAMES, SUMMARY
+from lensscan.scan.store.reading import UPDATING, DamagedChunkError, ScanStore
+from lensscan.scan.store.tiles import event_blocks
+from lensscan.scan.store.variables import CATALOG_VARIABLES, LABELS, STORED_EVENT_NAMES, SUMMARY
 
 INPUTS = "inputs"  # the group with each event's stamp, a second copy of its key, and the files' notices
 

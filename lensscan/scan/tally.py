@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from lensscan.scan.derived import DAY
 from lensscan.scan.pair_task import TileResult
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.derived import DAY
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import Tile, count_pairs
 from lensscan.scan.tile_digest import BEST, BIN_WIDTH, BINS, LOWEST, Candidate
-from lensscan.scan.tiles import Tile, count_pairs
 
 _MAP_SIDE = 100  # cells; with more tiles than that along a side, a cell holds several
 _RATE_WINDOW = 30.0  # s

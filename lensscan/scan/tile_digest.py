@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.model.arrays import Array
-from lensscan.scan.derived import catalog_terms
-from lensscan.scan.tiles import Tile
+from lensscan.scan.store.derived import catalog_terms
+from lensscan.scan.store.tiles import Tile
 from lensscan.statistics.status import Status
 
 LOWEST, BIN_WIDTH, BINS = -12.0, 0.5, 44  # of log10 B; the end bins also hold what lies beyond them

@@ -6,7 +6,7 @@ import numpy as np
 from distributed import Client
 
 from lensscan.model.posterior import Posterior
-from lensscan.scan.scheduling import Shared, run_tasks
+from lensscan.scan.cluster.scheduling import Shared, run_tasks
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.statistics.summary import summarise_event

@@ -15,12 +15,12 @@ from lensscan.errors import InputError
 from lensscan.model.definition import Model, load_model
 from lensscan.model.population import Population
 from lensscan.model.runs import Window
+from lensscan.progress import Display
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids
 from lensscan.scan.catalog_tables import DEFAULT_DELAY_NETWORK
-from lensscan.scan.cluster import dask_client
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.progress import Display
-from lensscan.scan.scheduling import Shared, run_tasks, share
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.cluster.client import dask_client
+from lensscan.scan.cluster.scheduling import Shared, run_tasks, share
 from lensscan.simulate.sources import Survey
 from lensscan.simulate.tasks import EventBatch, SourceBatch, event_batch, source_batch
 from lensscan.simulate.truth import detected_images, fill_catalog, truth_table

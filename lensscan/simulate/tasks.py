@@ -10,7 +10,7 @@ import pyarrow.feather
 
 from lensscan.model.posterior import Posterior
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.scheduling import Shared
+from lensscan.scan.cluster.scheduling import Shared
 from lensscan.simulate.measurement import Measurement, Signal, draw_samples, measure
 from lensscan.simulate.sources import Columns, Survey, draw_sources
 

@@ -4,7 +4,7 @@ import pytest
 
 import lensscan
 from lensscan.cli import main
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 
 def test_json_is_one_object_with_the_python_functions_values(capsys):

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 from lensscan.cli import main
-from lensscan.cli.joint_verb import joint
 from lensscan.joint import analysis, importance
 from lensscan.joint.config import load_config
 from lensscan.joint.importance import WeightedPoints
 from lensscan.joint.parallel import SharedTarget
 from lensscan.joint.space import DIMENSIONS
 from lensscan.joint.target import Targets
+from lensscan.workflows.joint import joint
 from tests.joint.small import GPS, config_text, images_of, write
 
 QUICK = {"approximant": "IMRPhenomXP", "sampler": 'method = "fast"\neffective_samples = 100'}

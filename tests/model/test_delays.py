@@ -9,7 +9,7 @@ from lensscan.model import image_pairs, sie
 from lensscan.model.definition import load_model
 from lensscan.model.delays import DelayDistribution, galaxy_delay_distribution
 from lensscan.model.population import Population
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 DAY, YEAR = 86_400, 3.156e7
 

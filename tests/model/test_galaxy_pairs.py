@@ -13,8 +13,8 @@ from lensscan.model.pair_weights import pair_weights
 from lensscan.model.population import Population
 from lensscan.model.runs import DAY, Window
 from lensscan.model.selection import beta, pair_beta
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids
 from lensscan.simulate.sources import Survey, try_sources
 
 HEADER = "delay_days,magnification_1,magnification_2\n"

@@ -8,7 +8,7 @@ from lensscan.model.population import Population
 from lensscan.model.selection import Estimate, alpha, beta, with_lone_images
 from lensscan.model.selection_grid import BATCH_SIZE, BATCHES
 from lensscan.model.selection_sources import Sources, draw_sources
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from lensscan.model.noise import bns_range, noise_spectrum
 from lensscan.model.selection_grid import ARRAY_DIMENSIONS, BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.spins import isotropic_chi_eff_cdf
 from lensscan.model.waveforms import isotropic_binaries
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 MEASURED = {
     "O1": ["H1_O1_strain", "L1_O1_strain"],

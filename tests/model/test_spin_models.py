@@ -7,7 +7,7 @@ from lensscan.model.definition import Model, load_model
 from lensscan.model.population import Population
 from lensscan.model.selection import alpha
 from lensscan.model.spins import isotropic_chi_eff_density
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 CHI = np.linspace(-0.99, 0.99, 2000)
 

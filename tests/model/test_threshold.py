@@ -11,8 +11,8 @@ from lensscan.model.antenna import draw_directions
 from lensscan.model.definition import load_model
 from lensscan.model.population import Population
 from lensscan.model.selection_sources import Sources
-from lensscan.scan.selection_cache import selection_grids
-from lensscan.scan.threshold_summary import threshold
+from lensscan.scan.caches.selection import selection_grids
+from lensscan.workflows.threshold import threshold
 
 TRUE_THRESHOLD, GENERATED = 7.0, 150_000
 LOG_DRAW = "lnpdraw_mass1_source_mass2_source_redshift_spin1x_spin1y_spin1z_spin2x_spin2y_spin2z"

@@ -9,7 +9,7 @@ from docs.write_commands import commands
 from lensscan.model.definition import BUILTIN_MODELS, Model
 from lensscan.model.networks import NETWORK_NAMES
 from lensscan.model.section import Section
-from lensscan.scan.variables import VARIABLES
+from lensscan.scan.store.variables import VARIABLES
 from lensscan.statistics.status import Status
 
 PINNED = Path(__file__).with_name("surface.txt")

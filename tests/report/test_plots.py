@@ -13,7 +13,7 @@ from lensscan.report.candidate_plots import odds_factors
 from lensscan.report.model_plots import detected_share_by_redshift, observing_grids
 from lensscan.report.sky_plot import _offset
 from lensscan.report.survey import ODDS_EDGES, survey_pairs
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.status import Status
 from tests.report.catalog import FORMULA, MATHEMATICS, SCRIPT
 from tests.scan.samples import made_up_store, random_pairs

@@ -9,8 +9,8 @@ import lensscan
 from lensscan.cli import main
 from lensscan.report.candidate import Candidate, population_of
 from lensscan.report.source import FILES
-from lensscan.scan.event_lookup import find_events
-from lensscan.scan.store import ScanStore
+from lensscan.scan.results.event_lookup import find_events
+from lensscan.scan.store.reading import ScanStore
 from tests.report.catalog import EVENTS, FORMULA, MATHEMATICS, SCRIPT
 
 

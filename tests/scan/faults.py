@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import lensscan
-from lensscan.scan.store import ScanStore
-from lensscan.scan.variables import CATALOG_VARIABLES, STORED_PAIR_NAMES
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.variables import CATALOG_VARIABLES, STORED_PAIR_NAMES
 
 EVENTS = {
     "b": {"day": 9.0, "distance": 2400.0, "size": 400},

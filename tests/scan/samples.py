@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
-from lensscan.scan.layout import create_store
-from lensscan.scan.tiles import upper_tiles, write_tile
-from lensscan.scan.variables import CATALOG_VARIABLES, EVENT_VARIABLES, STORED_PAIR_NAMES
+from lensscan.scan.store.tiles import upper_tiles, write_tile
+from lensscan.scan.store.variables import CATALOG_VARIABLES, EVENT_VARIABLES, STORED_PAIR_NAMES
+from lensscan.scan.store.writing import create_store
 from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.statistics.status import Status
 

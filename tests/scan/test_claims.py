@@ -9,10 +9,10 @@ import pytest
 
 import lensscan
 from lensscan.cli import main
-from lensscan.scan import background_pairs, partners
-from lensscan.scan.background_store import read_background
-from lensscan.scan.lock import write_lock
-from lensscan.scan.store import ScanStore
+from lensscan.scan.results import background_pairs, partners
+from lensscan.scan.store.background import read_background
+from lensscan.scan.store.lock import write_lock
+from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.significance import GROUPS
 from tests.scan.samples import DAY, made_up_store, random_pairs, threaded_client, write_catalog
 
@@ -195,7 +195,7 @@ def test_partners_are_those_of_a_plain_search(tmp_path, monkeypatch):
     for name in ("log10_coherence", "log10_delay_prior"):
         pairs[name] = np.round(rng.normal(0, 2, (40, 40)) * 4096).astype(np.float32) / 4096
     store = made_up_store(tmp_path / "store", pairs, tile_size=16)
-    found = partners.Partners(store, lensscan.scan.ranking.FinishedPairs(store).tiles)
+    found = partners.Partners(store, lensscan.scan.results.ranking.FinishedPairs(store).tiles)
     found.read([(3, 21)])
     coherence, delay = (
         np.where(pairs["status"] == 1, pairs[name], -np.inf)

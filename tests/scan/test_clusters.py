@@ -13,17 +13,17 @@ from distributed import KilledWorker, LocalCluster, Security
 
 import lensscan
 from lensscan.cli import main
-from lensscan.scan import scheduling, worker_check
-from lensscan.scan.batch_cluster import make_cluster
-from lensscan.scan.cluster import Certificates, dask_client
-from lensscan.scan.dashboard import live_page, open_page
-from lensscan.scan.lock import Lock, write_lock
+from lensscan.scan.cluster import scheduling, worker_check
+from lensscan.scan.cluster.batch import make_cluster
+from lensscan.scan.cluster.client import Certificates, dask_client
+from lensscan.scan.cluster.dashboard import live_page, open_page
+from lensscan.scan.cluster.scheduling import ClusterError, Shared, run_tasks
 from lensscan.scan.pair_task import TileResult
-from lensscan.scan.scheduling import ClusterError, Shared, run_tasks
-from lensscan.scan.storage import Files
+from lensscan.scan.store.lock import Lock, write_lock
+from lensscan.scan.store.storage import Files
+from lensscan.scan.store.tiles import read_tile, upper_tiles
 from lensscan.scan.tally import Tally
 from lensscan.scan.tile_digest import digest_tile
-from lensscan.scan.tiles import read_tile, upper_tiles
 from tests.scan.faults import EVENTS, assert_same_store, first_rows
 from tests.scan.samples import made_up_store, random_pairs, threaded_client, write_catalog
 from tests.scan.services import CHROMIUM, CLUSTER, browser_page, certificates, s3_bucket
@@ -59,7 +59,7 @@ def test_a_store_in_s3_is_grown_mended_and_locked(client, tmp_path):
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="no openssl")
 def test_tls_admits_only_a_client_with_the_right_certificate(tmp_path, monkeypatch):
-    monkeypatch.setattr("lensscan.scan.running_cluster._TIMEOUT", 1)
+    monkeypatch.setattr("lensscan.scan.cluster.running._TIMEOUT", 1)
     authority, cert, key = certificates(tmp_path / "ours")
     _, *stranger = certificates(tmp_path / "theirs")
     security = Security(

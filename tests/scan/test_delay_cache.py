@@ -6,8 +6,8 @@ import pytest
 from lensscan.model.definition import load_model
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.population import Population
-from lensscan.scan import delay_cache
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches import delays as delay_cache
+from lensscan.scan.caches.selection import selection_grids
 
 MODEL = load_model("paper-log-uniform")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lensscan.errors import InputError
-from lensscan.scan.event_lookup import find_events, match_name
+from lensscan.scan.results.event_lookup import find_events, match_name
 from tests.scan.samples import made_up_store, random_pairs
 
 EVENTS = {

@@ -11,9 +11,9 @@ import lensscan
 @pytest.mark.parametrize(
     "imports",
     [
-        "import lensscan; scan = lensscan.scan; import lensscan.scan.variables as module",
-        "import lensscan.scan.variables as module; from lensscan import scan",
-        "from lensscan import scan; from lensscan.scan import variables as module",
+        "import lensscan; scan = lensscan.scan; import lensscan.scan.store.variables as module",
+        "import lensscan.scan.store.variables as module; from lensscan import scan",
+        "from lensscan import scan; from lensscan.scan.store import variables as module",
     ],
 )
 def test_verbs_and_subpackages_share_their_names_in_any_order(imports):

@@ -7,8 +7,8 @@ import time
 import pytest
 
 from lensscan.errors import InputError
-from lensscan.scan import lock
-from lensscan.scan.lock import write_lock
+from lensscan.scan.store import lock
+from lensscan.scan.store.lock import write_lock
 
 
 def leave_claim(store, **changes):

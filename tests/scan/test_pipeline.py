@@ -12,7 +12,7 @@ import lensscan
 from lensscan.model.definition import Model, load_model
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
 from tests.scan.faults import change_times
 from tests.scan.samples import SEVEN_EVENTS, gaussian_samples, threaded_client, write_catalog
 

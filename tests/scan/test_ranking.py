@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lensscan
-from lensscan.scan import ordering, ranking
-from lensscan.scan.variables import SORTABLE_COLUMNS
+from lensscan.scan.results import ordering, ranking
+from lensscan.scan.store.variables import SORTABLE_COLUMNS
 from tests.scan.samples import made_up_store, random_pairs
 
 EVENTS = 17

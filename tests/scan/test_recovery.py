@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 
 import lensscan
-from lensscan.scan import event_task, identity, pair_task, storage
-from lensscan.scan.layout import write_group
-from lensscan.scan.lock import LockLostError, write_lock
-from lensscan.scan.store import ScanStore
+from lensscan.scan import event_task, identity, pair_task
+from lensscan.scan.store import storage
+from lensscan.scan.store.lock import LockLostError, write_lock
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.writing import write_group
 from tests.scan.faults import EVENTS, assert_same_store, change_times, first_rows
 from tests.scan.samples import threaded_client, write_catalog
 

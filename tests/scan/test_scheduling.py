@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 from lensscan.errors import InputError
-from lensscan.scan.cluster import dask_client
-from lensscan.scan.scheduling import MIN_IN_FLIGHT, run_tasks, share
+from lensscan.scan.cluster.client import dask_client
+from lensscan.scan.cluster.scheduling import MIN_IN_FLIGHT, run_tasks, share
 from tests.scan.samples import threaded_client
 
 

@@ -10,9 +10,9 @@ from lensscan.model import selection_tables
 from lensscan.model.definition import load_model
 from lensscan.model.population import Population
 from lensscan.model.selection import alpha, beta
-from lensscan.scan import selection_cache
-from lensscan.scan.array_cache import cache_path, read_cached, write_cached
-from lensscan.scan.selection_cache import cached_grid, selection_grids, selection_values
+from lensscan.scan.caches import selection as selection_cache
+from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
+from lensscan.scan.caches.selection import cached_grid, selection_grids, selection_values
 
 
 @pytest.fixture(scope="module")

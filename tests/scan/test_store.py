@@ -6,8 +6,8 @@ import pytest
 import xarray
 
 import lensscan
-from lensscan.scan.tiles import is_finished, upper_tiles
-from lensscan.scan.variables import STORED_PAIR_NAMES, VARIABLES
+from lensscan.scan.store.tiles import is_finished, upper_tiles
+from lensscan.scan.store.variables import STORED_PAIR_NAMES, VARIABLES
 from tests.scan.samples import made_up_store, random_pairs
 
 PAIRS = random_pairs(7, seed=0)

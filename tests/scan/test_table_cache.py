@@ -2,7 +2,7 @@ import numpy as np
 
 from lensscan.model.definition import load_model
 from lensscan.model.population import Population
-from lensscan.scan import table_cache
+from lensscan.scan.caches import tables as table_cache
 
 
 def test_tables_come_back_as_built_and_code_edited_during_a_run_is_not_cached(tmp_path, monkeypatch):

@@ -1,6 +1,6 @@
 import pytest
 
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 
 
 @pytest.fixture(scope="package")

@@ -8,7 +8,7 @@ from lensscan.model.lensed_density import lensed_table
 from lensscan.model.runs import Window
 from lensscan.model.selection import Estimate, beta
 from lensscan.model.timing import pair_fractions
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.selection import selection_grids
 from lensscan.statistics.multiplet_selection import arrival_chances, catalog_beta, time_delay_factor
 from lensscan.statistics.multiplets import best_split, joint_evidence, partitions, single_evidence
 from tests.statistics.analytic import Event, brute_force, records_of, tables_of

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from distributed import Client
 
 from lensscan.errors import InputError
-from lensscan.scan.lock import Lock
-from lensscan.scan.scheduling import check_workers_can_come, own_version
+from lensscan.scan.cluster.scheduling import check_workers_can_come, own_version
+from lensscan.scan.store.lock import Lock
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ def _examiner() -> Callable[..., str]:
             return ""
         location, claim = lock
         try:
-            from lensscan.scan.storage import Files
+            from lensscan.scan.store.storage import Files
 
             files, probe = Files(location), f"{claim}.{uuid.uuid4().hex}.partial"
             if files.read(claim) is None:

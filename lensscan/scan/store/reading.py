@@ -14,8 +14,8 @@ from zarr.core.sync import sync
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.scan.storage import locate, open_storage, storage_errors
-from lensscan.scan.variables import CATALOG_VARIABLES
+from lensscan.scan.store.storage import locate, open_storage, storage_errors
+from lensscan.scan.store.variables import CATALOG_VARIABLES
 
 FORMAT = "lensscan"
 FORMAT_VERSION = 1

@@ -5,8 +5,8 @@ from html import escape
 import xarray
 
 from lensscan.errors import InputError
-from lensscan.scan.ranking import rank
-from lensscan.scan.variables import BRIEF_COLUMNS
+from lensscan.scan.results.ranking import rank
+from lensscan.scan.store.variables import BRIEF_COLUMNS
 
 _MOST_RANKED = 20_000  # events; ranking more would keep the notebook waiting
 

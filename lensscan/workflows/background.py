@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lensscan.cli.simulated_pool import simulated_pool
 from lensscan.errors import InputError
-from lensscan.scan.background_pairs import background_job, catalog_pool, measure_tails
-from lensscan.scan.background_store import Background, read_background, write_background
-from lensscan.scan.cluster import DEFAULT_DASHBOARD, dask_client
-from lensscan.scan.dataset import store_behind
-from lensscan.scan.lock import write_lock
-from lensscan.scan.progress import Display
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import count_pairs
-from lensscan.scan.worker_check import check_workers
+from lensscan.progress import Display
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, dask_client
+from lensscan.scan.cluster.worker_check import check_workers
+from lensscan.scan.results.background_pairs import background_job, catalog_pool, measure_tails
+from lensscan.scan.results.dataset import store_behind
+from lensscan.scan.store.background import Background, read_background, write_background
+from lensscan.scan.store.lock import write_lock
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import count_pairs
+from lensscan.simulate.pool import simulated_pool
 from lensscan.statistics.significance import EDGES
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.model.arrays import Array
-from lensscan.scan.derived import pair_terms
-from lensscan.scan.store import DamagedChunkError, ScanStore
-from lensscan.scan.variables import SORTABLE_COLUMNS, STORED_PAIR_NAMES
+from lensscan.scan.store.derived import pair_terms
+from lensscan.scan.store.reading import DamagedChunkError, ScanStore
+from lensscan.scan.store.variables import SORTABLE_COLUMNS, STORED_PAIR_NAMES
 from lensscan.statistics.status import Status
 
 RECEIPTS = "tiles/receipt"

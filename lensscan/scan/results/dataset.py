@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lensscan.errors import InputError
-from lensscan.scan.derived import pair_columns, single_image_bayes_factor
-from lensscan.scan.store import ScanStore, open_storage
-from lensscan.scan.variables import EVENT_COLUMNS, EVENT_VARIABLES, PAIR, VARIABLES
+from lensscan.scan.store.derived import pair_columns, single_image_bayes_factor
+from lensscan.scan.store.reading import ScanStore, open_storage
+from lensscan.scan.store.variables import EVENT_COLUMNS, EVENT_VARIABLES, PAIR, VARIABLES
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -24,7 +24,7 @@ def open_scan(store: str | Path) -> Dataset:
     """
     import xarray
 
-    from lensscan.scan.notebook import displayed
+    from lensscan.scan.results.notebook import displayed
 
     scan = ScanStore(store)
     dataset = xarray.open_zarr(open_storage(scan.location, writable=False), zarr_format=3, consolidated=True)

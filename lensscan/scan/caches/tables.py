@@ -13,10 +13,10 @@ import scipy
 import lensscan
 from lensscan.model.arrays import Array
 from lensscan.model.population import Population
-from lensscan.scan.array_cache import cache_path, read_cached, write_cached
+from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
 from lensscan.statistics.tables import PairTables, build_pair_tables
 
-_CODE = ("model/*.py", "statistics/tables.py", "statistics/coordinates.py", "scan/table_cache.py")
+_CODE = ("model/*.py", "statistics/tables.py", "statistics/coordinates.py", "scan/caches/tables.py")
 _KEPT = 24  # files of about 20 MB
 
 

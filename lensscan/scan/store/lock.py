@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from lensscan.errors import InputError
-from lensscan.scan.storage import LOCKS, Files, storage_errors
+from lensscan.scan.store.storage import LOCKS, Files, storage_errors
 
 RENEWAL = 10.0  # s
 EXPIRY = 120.0  # s; also covers clocks that differ between machines

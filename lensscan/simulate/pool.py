@@ -13,8 +13,8 @@ import lensscan
 from lensscan.model.arrays import Array
 from lensscan.model.definition import Model
 from lensscan.model.runs import Window
-from lensscan.scan.background_pairs import Pool, window_of, window_spans
-from lensscan.scan.store import ScanStore
+from lensscan.scan.results.background_pairs import Pool, window_of, window_spans
+from lensscan.scan.store.reading import ScanStore
 
 SAMPLES = (1000, 5000)  # for each event: as many as the catalog's median one has, within this range
 

@@ -9,7 +9,7 @@ from lensscan.catalog.names import gps_from_name, name_within
 from lensscan.catalog.published import SAME_TIME, published_gps
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.reading import ScanStore
 
 _MOST_LISTED = 8
 

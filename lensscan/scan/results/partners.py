@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 
 from lensscan.model.arrays import Array
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import Tile, read_tile
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import Tile, read_tile
 from lensscan.statistics.multiplets import Group
 from lensscan.statistics.status import Status
 

@@ -8,7 +8,7 @@ from typing import Any
 from distributed import Client, Security
 
 from lensscan.errors import InputError
-from lensscan.scan.scheduling import ClusterError
+from lensscan.scan.cluster.scheduling import ClusterError
 
 _TIMEOUT = 10  # s
 

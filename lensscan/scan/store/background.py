@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensscan.model.arrays import Array
-from lensscan.scan.layout import write_group
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import count_pairs
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import count_pairs
+from lensscan.scan.store.writing import write_group
 from lensscan.statistics.significance import EDGES, Probabilities, Tail, expected_count, false_alarm
 
 logger = logging.getLogger(__name__)

@@ -16,12 +16,12 @@ import pandas as pd
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.scan.background_store import STATISTICS, read_background
-from lensscan.scan.dataset import store_behind
-from lensscan.scan.derived import catalog_terms, pair_columns
-from lensscan.scan.ordering import falling_key, in_order, merge_sort
-from lensscan.scan.store import ScanStore
-from lensscan.scan.tiles import (
+from lensscan.scan.results.dataset import store_behind
+from lensscan.scan.results.ordering import falling_key, in_order, merge_sort
+from lensscan.scan.store.background import STATISTICS, read_background
+from lensscan.scan.store.derived import catalog_terms, pair_columns
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import (
     Tile,
     count_pairs,
     is_candidate,
@@ -29,7 +29,7 @@ from lensscan.scan.tiles import (
     read_tile,
     upper_tiles,
 )
-from lensscan.scan.variables import PAIR_VARIABLES, SORTABLE_COLUMNS, STORED_PAIR_NAMES
+from lensscan.scan.store.variables import PAIR_VARIABLES, SORTABLE_COLUMNS, STORED_PAIR_NAMES
 from lensscan.statistics.significance import lensing_probability
 from lensscan.statistics.status import Status
 

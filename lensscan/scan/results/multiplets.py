@@ -23,12 +23,12 @@ from lensscan.model.population import Population
 from lensscan.model.runs import Window
 from lensscan.model.selection import Estimate
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.dataset import store_behind
-from lensscan.scan.derived import DAY
-from lensscan.scan.partners import Partners
-from lensscan.scan.progress import Display
-from lensscan.scan.ranking import FinishedPairs
-from lensscan.scan.store import ScanStore
+from lensscan.progress import Display
+from lensscan.scan.results.dataset import store_behind
+from lensscan.scan.results.partners import Partners
+from lensscan.scan.results.ranking import FinishedPairs
+from lensscan.scan.store.derived import DAY
+from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.multiplet_selection import catalog_beta, time_delay_factor
 from lensscan.statistics.multiplets import Group, best_split, fit_error, joint_evidence, single_evidence
 

@@ -19,7 +19,7 @@ from lensscan.model.population import Population
 from lensscan.model.selection import Estimate, alpha, beta, pair_beta, with_lone_images
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.model.selection_tables import MASS_RATIOS, assemble_grid, tabulate_mass_ratio
-from lensscan.scan.array_cache import cache_path, read_cached, write_cached
+from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
 
 if TYPE_CHECKING:
     from distributed import Client

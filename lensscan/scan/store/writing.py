@@ -18,10 +18,10 @@ from zarr.core.sync import sync
 from zarr.errors import ZarrUserWarning
 
 from lensscan.model.arrays import Array
-from lensscan.scan.storage import JOURNAL, LOCKS, Files, open_storage
-from lensscan.scan.store import FORMAT, FORMAT_VERSION, UPDATING, ScanStore
-from lensscan.scan.tiles import RECEIPT_FIELDS, RECEIPTS, event_blocks
-from lensscan.scan.variables import CATALOG_VARIABLES, EVENT, LABELS, PAIR, SUMMARY, VARIABLES
+from lensscan.scan.store.reading import FORMAT, FORMAT_VERSION, UPDATING, ScanStore
+from lensscan.scan.store.storage import JOURNAL, LOCKS, Files, open_storage
+from lensscan.scan.store.tiles import RECEIPT_FIELDS, RECEIPTS, event_blocks
+from lensscan.scan.store.variables import CATALOG_VARIABLES, EVENT, LABELS, PAIR, SUMMARY, VARIABLES
 from lensscan.statistics.record import RECORD_LENGTH
 
 EVENT_CHUNK = 16_384  # events in a chunk of a one-dimensional array

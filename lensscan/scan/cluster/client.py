@@ -62,12 +62,12 @@ def dask_client(
     address = None if dashboard is None else _dashboard_address(dashboard)
     with ExitStack() as stack:
         if scheduler is not None:
-            from lensscan.scan.running_cluster import connect
+            from lensscan.scan.cluster.running import connect
 
             stack.enter_context(_dask_logs_quiet())
             client = stack.enter_context(connect(scheduler, *(certificates or Certificates())))
         elif cluster is not None:
-            from lensscan.scan.batch_cluster import batch_client
+            from lensscan.scan.cluster.batch import batch_client
 
             stack.enter_context(_dask_logs_quiet())
             with _taken_port_unmentioned():

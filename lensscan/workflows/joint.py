@@ -22,9 +22,9 @@ from lensscan.model.definition import BUILTIN_MODELS, Model, load_model
 from lensscan.model.population import Population
 from lensscan.report.destination import check_writable
 from lensscan.report.joint_page import FILES, RESULT, write_joint
-from lensscan.scan.cluster import dask_client
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import selection_grids
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import selection_grids
+from lensscan.scan.cluster.client import dask_client
 
 if TYPE_CHECKING:
     from lensscan.joint.analysis import Analysis
@@ -88,7 +88,7 @@ def run_joint(
         _check_folder(folder, analysis, chosen, overwrite)
         with _client(cluster) as client, _progress() as report:
             if client is not None:
-                from lensscan.scan.worker_check import wait_for_a_worker
+                from lensscan.scan.cluster.worker_check import wait_for_a_worker
 
                 wait_for_a_worker(client)
             grids = selection_grids(analysis.networks, client)
@@ -107,7 +107,7 @@ def _model(model: str | Path | Model) -> Model:
     """A store stands for the model of its scan."""
     if isinstance(model, Model) or model in BUILTIN_MODELS or not Path(model).is_dir():
         return load_model(model)
-    from lensscan.scan.store import ScanStore
+    from lensscan.scan.store.reading import ScanStore
 
     return Model.model_validate(ScanStore(model).attributes["model"])
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from lensscan.model.definition import Model, load_model
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.cluster import dask_client
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.selection_cache import cached_grid, selection_grids, selection_values
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.selection import cached_grid, selection_grids, selection_values
+from lensscan.scan.cluster.client import dask_client
 
 if TYPE_CHECKING:
     from pandas import Series

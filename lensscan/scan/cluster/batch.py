@@ -14,7 +14,7 @@ from distributed import Client, Status
 from tornado.ioloop import PeriodicCallback
 
 from lensscan.errors import InputError
-from lensscan.scan.scheduling import ClusterError
+from lensscan.scan.cluster.scheduling import ClusterError
 
 logger = logging.getLogger(__name__)
 

@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lensscan.catalog.sources import as_sources, list_events
 from lensscan.model.definition import Model, load_model
-from lensscan.scan.cluster import DEFAULT_DASHBOARD, dask_client
-from lensscan.scan.dashboard import open_page
-from lensscan.scan.dataset import open_scan
+from lensscan.progress import Display
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, dask_client
+from lensscan.scan.cluster.dashboard import open_page
 from lensscan.scan.destination import earlier_scan
-from lensscan.scan.lock import write_lock
 from lensscan.scan.pipeline import run_scan
-from lensscan.scan.progress import Display
+from lensscan.scan.results.dataset import open_scan
 from lensscan.scan.settings import ScanSettings
-from lensscan.scan.storage import locate
-from lensscan.scan.store import ScanStore
+from lensscan.scan.store.lock import write_lock
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.storage import locate
 from lensscan.simulate.demo import demo_catalog
 
 if TYPE_CHECKING:

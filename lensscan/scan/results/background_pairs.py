@@ -17,14 +17,14 @@ from lensscan.model.definition import Model
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.runs import Window
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.background_store import STATISTICS
-from lensscan.scan.delay_cache import pair_population
-from lensscan.scan.derived import pair_columns
-from lensscan.scan.progress import Display
-from lensscan.scan.scheduling import Shared, run_tasks, share
-from lensscan.scan.store import ScanStore
-from lensscan.scan.table_cache import pair_tables
-from lensscan.scan.tiles import Tile, count_pairs, upper_tiles
+from lensscan.progress import Display
+from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.tables import pair_tables
+from lensscan.scan.cluster.scheduling import Shared, run_tasks, share
+from lensscan.scan.store.background import STATISTICS
+from lensscan.scan.store.derived import pair_columns
+from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import Tile, count_pairs, upper_tiles
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.scrambling import StandIns, draw_stand_ins
 from lensscan.statistics.significance import EDGES, GROUPS, Tail, histogram, tail_of

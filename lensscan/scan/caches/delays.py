@@ -13,7 +13,7 @@ from lensscan.model.pair_classes import PairClasses, fit_classes
 from lensscan.model.pair_histogram import pair_histogram
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.array_cache import cache_path, read_cached, write_cached
+from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
 
 logger = logging.getLogger(__name__)
 

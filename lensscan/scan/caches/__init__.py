@@ -1,0 +1,1 @@
+"""Tables that are slow to compute, kept in the cache folder."""

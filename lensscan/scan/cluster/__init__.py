@@ -1,0 +1,1 @@
+"""Where tasks run: local, batch and running Dask clusters, and their dashboard."""

@@ -1,0 +1,1 @@
+"""The Zarr store: its variables, its tiles, and how it is read, written and locked."""

@@ -1,0 +1,1 @@
+"""The work of the commands that span several packages, which Python callers share."""
