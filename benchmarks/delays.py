@@ -13,10 +13,11 @@ from lensscan.model.definition import load_model
 from lensscan.model.delays import DelayDistribution, galaxy_delay_distribution
 from lensscan.model.lenses import draw_lensed_images
 from lensscan.model.population import Population
-from lensscan.model.runs import DAY, known_runs
+from lensscan.model.runs import known_runs
 from lensscan.model.selection_grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.selection_sources import Sources
 from lensscan.model.timing import live_time, pair_fractions
+from lensscan.model.units import DAY
 from lensscan.scan.caches.selection import selection_grids
 
 SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])

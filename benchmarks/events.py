@@ -25,10 +25,6 @@ def read_all(catalog: Path) -> list:
     return [read_event(entry) for entry in list_events([catalog]).entries]
 
 
-def select_rows(posterior: Posterior, rows: np.ndarray) -> Posterior:
-    return Posterior(**{name: None if x is None else x[rows] for name, x in vars(posterior).items()})
-
-
 def scan_posteriors(posteriors: Sequence[Posterior], model: str) -> tuple[np.ndarray, PairValues]:
     tables, gps = tables_of(model), np.arange(len(posteriors))
     records = np.array([summarise_event(posterior, tables).record for posterior in posteriors])

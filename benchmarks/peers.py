@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gaussian_kde
 
-from benchmarks.events import read_all, select_rows, tables_of
+from benchmarks.events import read_all, tables_of
 from benchmarks.kde import kde_seconds
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY, Posterior
 from lensscan.model.spins import isotropic_chi_eff_density
@@ -108,7 +108,7 @@ def main(data: Path) -> None:
 
     costs = {f"lensscan, {model}": run_lensscan(posteriors, truth, model) for model in MODELS}
     costs |= {"gaussian_kde in 5-D": run_kde(posteriors, truth), "phazap": run_phazap(*pair)}
-    yardstick = kde_seconds(*(select_rows(x, np.arange(10_000) % x.weight.size) for x in pair))
+    yardstick = kde_seconds(*(x.take(np.arange(10_000) % x.weight.size) for x in pair))
     print(f"\nK = {yardstick:.2f} s. CPU seconds for {pair[0].weight.size} samples:")
     table = pd.DataFrame(costs, index=["event", "pair"]).T
     table["pair / lensscan's"] = table["pair"] / table["pair"].iloc[0]

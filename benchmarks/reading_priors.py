@@ -16,11 +16,12 @@ from astropy.cosmology import Planck15
 from bilby.gw import conversion
 from bilby.gw import prior as bilby_priors
 
+from benchmarks.events import tables_of
 from lensscan.catalog.entry import EventEntry
 from lensscan.catalog.event import read_event
 from lensscan.catalog.priors import PRIOR_NAMES
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import Event, compare_all, tables_of
+from tests.statistics.analytic import Event, compare_all
 
 POOL, SAMPLES = 400_000, 10_000
 REDSHIFTS = np.geomspace(0.01, 10, 4000)

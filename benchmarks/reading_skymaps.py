@@ -15,10 +15,11 @@ import pandas as pd
 from astropy import units
 from astropy.io import fits
 
+from benchmarks.events import tables_of
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import compare_all, tables_of
+from tests.statistics.analytic import compare_all
 
 FINEST_ORDER = 11
 MOST_IN_PIXEL = 8  # samples; a fuller pixel is split in four

@@ -14,10 +14,13 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 from sklearn.mixture import GaussianMixture
 
-from benchmarks.events import read_all, scan_posteriors, select_rows, tables_of
+from benchmarks.events import read_all, scan_posteriors, tables_of
+from lensscan.model.binaries import primary_over_chirp_mass
 from lensscan.model.lensed_density import lensed_table
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY, Posterior
+from lensscan.model.sky import sky_vectors
 from lensscan.model.spins import isotropic_chi_eff_score
+from lensscan.model.weights import systematic_draws
 from lensscan.statistics import coordinates
 from lensscan.statistics.mixture import Mixture, log_product_weights, product
 from lensscan.statistics.record import log_evidence
@@ -29,7 +32,7 @@ FITS, COMPONENTS, FITTED_SAMPLES, DRAWS = 3, 64, 15_000, 100_000
 def halves(posterior: Posterior, rng: np.random.Generator) -> list[Posterior]:
     groups = np.unique(posterior.mass_1, return_inverse=True)[1]
     in_first = (rng.permutation(groups.max() + 1) % 2 == 0)[groups]
-    return [select_rows(posterior, in_first), select_rows(posterior, ~in_first)]
+    return [posterior.take(in_first), posterior.take(~in_first)]
 
 
 def compare_halves(name: str, posteriors: list[Posterior], model: str) -> None:
@@ -51,18 +54,17 @@ def whole_mixture(x: Posterior) -> Mixture:
     rng, ratio = np.random.default_rng(0), x.mass_2 / x.mass_1
     points = np.column_stack(
         [
-            np.log(x.mass_1 / coordinates.primary_over_chirp_mass(ratio)),
+            np.log(x.mass_1 / primary_over_chirp_mass(ratio)),
             coordinates.probit(ratio),
             isotropic_chi_eff_score(x.chi_eff, ratio),
             coordinates.probit((1 + x.cos_theta_jn) / 2),
-            coordinates.sky_vectors(x.ra, x.dec).T,
+            sky_vectors(x.ra, x.dec).T,
             np.log(x.luminosity_distance),
         ]
     )
     parts = []
     for seed in range(FITS):
-        marks = (np.arange(FITTED_SAMPLES) + rng.random()) / FITTED_SAMPLES
-        drawn = points[np.searchsorted(np.cumsum(x.weight) / x.weight.sum(), marks)]
+        drawn = points[systematic_draws(x.weight, FITTED_SAMPLES, rng)]
         scale = drawn.std(axis=0)
         scale[4:7] = np.sqrt(np.sum(scale[4:7] ** 2)) / 3
         drawn[:, 4:7] *= rng.normal(1, coordinates.RADIAL_WIDTH, (FITTED_SAMPLES, 1))
@@ -82,7 +84,7 @@ def slow_log10_evidence(first: Mixture, second: Mixture) -> float:
     ours, theirs = np.unravel_index(chosen, log_weights.shape)
     x = product(first.take(ours), second.take(theirs), 7).draw_each(rng).T
     ratio = coordinates.mass_ratio_at(x[1])
-    mass_1, distances = np.exp(x[0]) * coordinates.primary_over_chirp_mass(ratio), np.exp(x[7:])
+    mass_1, distances = np.exp(x[0]) * primary_over_chirp_mass(ratio), np.exp(x[7:])
     prior = REFERENCE_MASS_DENSITY * mass_1**2 * np.prod(norm.pdf(x[1:4]), axis=0) / (4 * np.pi)
     density = lensed_table(tables_of(MODEL).population, 2).density(mass_1, mass_1 * ratio, list(distances))
     weight = density / (prior * REFERENCE_MASS_DENSITY * np.prod(distances, axis=0) ** 2)

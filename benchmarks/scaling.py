@@ -23,19 +23,22 @@ from lensscan.model.definition import load_model
 from lensscan.scan.cluster.client import dask_client
 from lensscan.scan.settings import DEFAULT_TILE_SIZE, ScanSettings
 from lensscan.scan.store.reading import ScanStore
+from lensscan.scan.store.tiles import event_blocks
 from lensscan.scan.store.variables import STORED_EVENT_NAMES
-from lensscan.scan.store.writing import create_store
+from lensscan.scan.store.writing import start_store, update_store
 
 
 def without_pairs(source, location, events, settings):
     """A store of the first events, as a scan leaves it when it stops after the fits."""
     inputs = {name: column[:events] for name, column in source.read_group("inputs").items()}
     paths = ["delays", *(f"selection/{name}" for name in source.root["selection"])]
-    create_store(
+    start_store(str(location))
+    update_store(
         str(location),
         tile_size=DEFAULT_TILE_SIZE,
         attributes=source.attributes | settings.attributes(),
         values={name: source.read(name)[:events] for name in STORED_EVENT_NAMES} | source.scalars,
+        blocks=event_blocks(events, DEFAULT_TILE_SIZE),
         read_summaries=lambda block: source.read("summary", block),
         tables={path: source.read_group(path) for path in paths} | {"inputs": inputs},
     )

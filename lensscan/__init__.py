@@ -37,14 +37,14 @@ _HOMES = {
     "fetch": "lensscan.catalog.download",
     "joint": "lensscan.workflows.joint",
     "multiplets": "lensscan.scan.results.multiplets",
-    "plot": "lensscan.report.plot",
-    "report": "lensscan.report.page",
-    "source": "lensscan.report.source",
     "open_scan": "lensscan.scan.results.dataset",
+    "plot": "lensscan.report.plot",
     "rank": "lensscan.scan.results.ranking",
+    "report": "lensscan.report.page",
     "scan": "lensscan.workflows.scan",
     "selection": "lensscan.workflows.selection",
     "simulate": "lensscan.simulate.catalog",
+    "source": "lensscan.report.source",
 }
 
 

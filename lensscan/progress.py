@@ -1,10 +1,25 @@
-"""Progress bars on standard error."""
+"""Progress on standard error: bars in a terminal, and a line now and then in a log or a notebook."""
 
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    DownloadColumn,
+    MofNCompleteColumn,
+    Progress,
+    ProgressColumn,
+    TextColumn,
+    TimeRemainingColumn,
+    TransferSpeedColumn,
+)
+from rich.text import Text
+
+LOG_INTERVAL = 20.0  # s between lines, where there is no terminal
+PATIENCE = 3.0  # s before a wait is explained
 
 
 class Display:
@@ -16,17 +31,69 @@ class Display:
         self._console.out(text, highlight=False)
 
     @contextmanager
+    def if_slow(self, text: str) -> Iterator[None]:
+        """Say this if the block takes more than a moment."""
+        timer = threading.Timer(PATIENCE, self.say, [text])
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    @contextmanager
     def bar(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
         """Yield the function that advances the bar."""
-        with Progress(
-            TextColumn("{task.description:<15}"),
+        log = self._occasional_lines()
+        with self._progress(MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True)) as bars:
+            task = bars.add_task(f"{title:<15}", total=total)
+
+            def advance(amount: int) -> None:
+                bars.advance(task, amount)
+                log(f"{title}: {bars.tasks[0].completed:,.0f} of {total:,}")
+
+            yield advance
+
+    @contextmanager
+    def download_bar(self, title: str) -> Iterator[Callable[[int, int | None], None]]:
+        """Yield the function that takes the bytes so far, and their total if known."""
+        log = self._occasional_lines()
+        with self._progress(DownloadColumn(), TransferSpeedColumn()) as bars:
+            task = bars.add_task(f"{title:<28}", total=None)
+
+            def update(done: int, total: int | None) -> None:
+                bars.update(task, completed=done, total=total)
+                log(f"{title}: {done / 1e6:,.0f} MB")
+
+            yield update
+
+    @contextmanager
+    def status(self) -> Iterator[Callable[[str], None]]:
+        """For work of unknown length. Yield the function that takes its state."""
+        if self._console.is_terminal:
+            with self._console.status("") as status:
+                yield lambda text: status.update(Text(text))
+        else:
+            yield self._occasional_lines()
+
+    def _progress(self, *figures: ProgressColumn) -> Progress:
+        return Progress(
+            TextColumn("{task.description}", markup=False),
             BarColumn(),
-            MofNCompleteColumn(),
-            TimeRemainingColumn(elapsed_when_finished=True),
+            *figures,
             console=self._console,
             refresh_per_second=4,
             redirect_stdout=False,
             disable=self._console.quiet,
-        ) as progress:
-            task = progress.add_task(title, total=total)
-            yield lambda amount: progress.advance(task, amount)
+        )
+
+    def _occasional_lines(self) -> Callable[[str], None]:
+        """Without a terminal, Rich shows a bar only once it has ended."""
+        shown = time.monotonic()
+
+        def log(text: str) -> None:
+            nonlocal shown
+            if not self._console.is_terminal and time.monotonic() - shown >= LOG_INTERVAL:
+                self.say(text)
+                shown = time.monotonic()
+
+        return log

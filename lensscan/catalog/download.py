@@ -10,9 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
-from rich.console import Console
-from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
-
 from lensscan.catalog.folder import MANIFEST_NAME
 from lensscan.catalog.limits import LARGEST_FILE
 from lensscan.catalog.published import Release, find_release, releases
@@ -20,6 +17,7 @@ from lensscan.catalog.release_cache import release_folder
 from lensscan.catalog.services import Wanted, list_release
 from lensscan.catalog.transfer import DownloadError, download, file_digest, partial_file
 from lensscan.errors import InputError
+from lensscan.progress import Display
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +38,7 @@ def fetch(release: str, *, progress: bool = True) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     with _sole_use(folder):
         try:
-            _fetch(known, folder, progress)
+            _fetch(known, folder, Display(visible=progress))
         except DownloadError as error:
             raise DownloadError(
                 f"{error} Run `lensscan fetch {known.name}` again to go on; what has arrived is kept. "
@@ -49,7 +47,7 @@ def fetch(release: str, *, progress: bool = True) -> Path:
     return folder
 
 
-def _fetch(release: Release, folder: Path, progress: bool) -> None:
+def _fetch(release: Release, folder: Path, display: Display) -> None:
     sums = _read_sums(folder)
     try:
         wanted = list_release(release)
@@ -59,13 +57,14 @@ def _fetch(release: Release, folder: Path, progress: bool) -> None:
             raise
         logger.warning("%s The copy in the cache is whole, and is kept.", error)
         return
-    missing = [item for item in wanted if not _is_present(item, folder, sums)]
+    with display.if_slow("Checking the files that are in the cache."):
+        missing = [item for item in wanted if not _is_present(item, folder, sums)]
     _check_space(missing, folder)
     logger.info("%s: %d events, of which %d are to be downloaded.", release.name, len(wanted), len(missing))
     if missing:
         (folder / MANIFEST_NAME).unlink(missing_ok=True)  # so that no scan takes a part for the whole
     for number, item in enumerate(missing, 1):
-        with _bar(f"{item.event.name} ({number} of {len(missing)})", progress) as report:
+        with display.download_bar(f"{item.event.name} ({number} of {len(missing)})") as report:
             _bring(item, folder / item.file, report)
         sums[item.file] = file_digest(folder / item.file, "sha256")
         _write(folder / _SUMS_NAME, json.dumps(sums))
@@ -157,12 +156,3 @@ def _sole_use(folder: Path) -> Iterator[None]:
         except OSError:  # cluster file systems often cannot lock
             pass
         yield
-
-
-@contextmanager
-def _bar(title: str, visible: bool) -> Iterator[Callable[[int, int | None], None]]:
-    columns = (TextColumn("{task.description:<28}"), BarColumn(), DownloadColumn(), TransferSpeedColumn())
-    console = Console(stderr=True, force_jupyter=False)
-    with Progress(*columns, console=console, redirect_stdout=False, disable=not visible) as progress:
-        task = progress.add_task(title, total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)

@@ -17,6 +17,7 @@ from lensscan.catalog.readers.conventions import release_version
 from lensscan.catalog.times import event_time
 from lensscan.errors import InputError
 from lensscan.model.posterior import Posterior
+from lensscan.model.weights import effective_count
 
 _NEUTRON_STAR_MASS = 3.0  # Msun, source frame
 _LOSSES = (
@@ -123,7 +124,7 @@ def _read_event(entry: EventEntry, checksum: str) -> Event:
             -sum(flag in _LOSSES for flag in remarks.flags),
             -sum(prior.source == "assumed" for prior in priors.values()),
             priors["distance_prior"].name == "euclidean",  # nocosmo: no samples were lost to reweighting
-            float(posterior.weight.sum() ** 2 / np.square(posterior.weight).sum()),
+            effective_count(posterior.weight),
         ),
     )
     return Event(posterior, info)

@@ -5,7 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of
 from lensscan.model.posterior import Posterior
+from lensscan.model.sky import sky_vectors
 
 # Added to every width, since analyses of a loud event differ by their waveforms and calibration.
 _SCALAR_FLOOR = np.array([1e-3, 0.05, 0.05])  # ln chirp mass, q, ln distance
@@ -22,15 +24,12 @@ class Fingerprint(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior, *, named: bool) -> Self:
         ra, dec = posterior.ra.astype(np.float32), posterior.dec.astype(np.float32)  # far quicker sines
-        ratio, cos_dec = posterior.mass_2 / posterior.mass_1, np.cos(dec)
         points = np.array(
             [
-                np.log(posterior.mass_1) + 0.6 * np.log(ratio) - 0.2 * np.log1p(ratio),
-                ratio,
+                np.log(chirp_mass_of(posterior.mass_1, posterior.mass_2)),
+                posterior.mass_2 / posterior.mass_1,
                 np.log(posterior.luminosity_distance),
-                cos_dec * np.cos(ra),
-                cos_dec * np.sin(ra),
-                np.sin(dec),
+                *sky_vectors(ra, dec),
             ]
         )
         share = posterior.weight / posterior.weight.sum()

@@ -12,6 +12,7 @@ import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chi_eff_of
 from lensscan.model.posterior import REFERENCE_MAX_SPIN
 from lensscan.model.threshold import Injections
 
@@ -100,7 +101,7 @@ def _cartesian(table: Mapping[str, Any], weight: Array, found: Array, time: str,
     spins = np.array([[_column(table, f"spin{body}{axis}")[found] for axis in "xyz"] for body in (1, 2)])
     size = np.linalg.norm(spins, axis=1)
     reference = np.prod((size <= REFERENCE_MAX_SPIN) / (4 * np.pi * size**2 * REFERENCE_MAX_SPIN), axis=0)
-    chi_eff = (mass_1 * spins[0, 2] + mass_2 * spins[1, 2]) / (mass_1 + mass_2)
+    chi_eff = chi_eff_of(spins[0, 2], spins[1, 2], mass_2 / mass_1)
     gps = _column(table, time)[found] if time in table else None
     return Campaign(Injections(mass_1, mass_2, z, chi_eff, weight[found] * reference), gps, rule)
 
@@ -110,7 +111,7 @@ def _read_flat(table: Mapping[str, Any]) -> Campaign:
     size, tilt = (np.array([_column(table, f"{name}_{n}") for n in (1, 2)]) for name in ("a", "cos_tilt"))
     reference = np.prod((size <= REFERENCE_MAX_SPIN) / (2 * REFERENCE_MAX_SPIN), axis=0)
     weight = mass_1 * reference / _column(table, "prior") / _column(table, "total").item()  # dm2 = m1 dq
-    chi_eff = (size[0] * tilt[0] + ratio * size[1] * tilt[1]) / (1 + ratio)
+    chi_eff = chi_eff_of(size[0] * tilt[0], size[1] * tilt[1], ratio)
     return Campaign(Injections(mass_1, mass_1 * ratio, z, chi_eff, weight), None, "every row of the file")
 
 

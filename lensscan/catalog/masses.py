@@ -13,6 +13,7 @@ from lensscan.catalog.raw import Columns, Remarks
 from lensscan.catalog.validation import bounded, positive
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import primary_over_chirp_mass
 from lensscan.model.cosmology import Cosmology
 
 _HEAVIEST = 1e5  # Msun
@@ -54,7 +55,7 @@ def _components(columns: Columns, suffix: str, remarks: Remarks) -> tuple[Array,
     if not given or (ratio := _mass_ratio(columns, remarks)) is None:
         return None
     if "chirp_mass" in given:
-        first = mass("chirp_mass") * (1 + ratio) ** 0.2 / ratio**0.6
+        first = mass("chirp_mass") * primary_over_chirp_mass(ratio)
     elif "total_mass" in given:
         first = mass("total_mass") / (1 + ratio)
     elif "mass_1" in given:

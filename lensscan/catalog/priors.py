@@ -17,6 +17,7 @@ from lensscan.catalog.columns import plain_spelling
 from lensscan.catalog.raw import StatedPrior
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.posterior import REFERENCE_MAX_SPIN
 
@@ -53,7 +54,7 @@ def mass_density(name: str, mass_1: Array, mass_2: Array, distance: Array, cosmo
     """p(m1, m2 | d)."""
 
     def chirp_q_jacobian() -> Array:
-        return (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2 / mass_1**2
+        return chirp_mass_of(mass_1, mass_2) / mass_1**2
 
     densities: dict[str, Callable[[], Array]] = {
         "flat-detector": lambda: np.ones_like(mass_1),

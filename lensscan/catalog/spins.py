@@ -7,6 +7,7 @@ from lensscan.catalog.masses import Masses
 from lensscan.catalog.raw import Columns, Remarks
 from lensscan.catalog.validation import bounded, is_fixed
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chi_eff_of
 
 _REMEDY = "Give dimensionless spins."
 _SPIN_COLUMNS = ("spin_1z", "spin_2z", "a_1", "a_2", "tilt_1", "tilt_2", "cos_tilt_1", "cos_tilt_2")
@@ -20,7 +21,7 @@ def effective_spin(columns: Columns, masses: Masses, remarks: Remarks) -> Array 
     if "chi_eff" in columns:
         chi_eff = bounded(columns, "chi_eff", -1, 1, _REMEDY)
     elif first is not None and second is not None:
-        chi_eff = (masses.first * first + masses.second * second) / (masses.first + masses.second)
+        chi_eff = chi_eff_of(first, second, masses.second / masses.first)
     else:
         remarks.flags.append("no_spin")
         if any(name in columns for name in _SPIN_COLUMNS):

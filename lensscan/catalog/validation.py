@@ -5,10 +5,11 @@ import numpy as np
 from lensscan.catalog.raw import Columns
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.model.posterior import Posterior
+from lensscan.model.binaries import chirp_mass_of
+from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior
+from lensscan.model.weights import effective_count
 
 FEWEST_DISTINCT_SAMPLES = 50
-FEWEST_EFFECTIVE_SAMPLES = 20
 _ROUNDING = 2e-3  # pi printed to three decimals still counts as pi
 
 # A 1.2 Msun chirp mass at 1 Mpc would have an SNR of about 1,000 in O1; SNR ~ chirp mass^(5/6) / d.
@@ -57,13 +58,13 @@ def check_posterior(posterior: Posterior) -> None:
             f"has too few distinct samples: {distinct} pairs of masses, where {FEWEST_DISTINCT_SAMPLES} "
             "is the least. Give more samples; a few thousand are best."
         )
-    effective = weight.sum() ** 2 / np.square(weight).sum()
+    effective = effective_count(weight)
     if effective < FEWEST_EFFECTIVE_SAMPLES:
         raise InputError(
             f"its weights leave {effective:.1f} effective samples, where {FEWEST_EFFECTIVE_SAMPLES} is the "
             "least. Check the weight column and the stated priors, or give more samples."
         )
-    chirp_masses = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+    chirp_masses = chirp_mass_of(mass_1, mass_2)
     needed = {
         "the chirp mass": chirp_masses,
         "mass_1": mass_1,

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from lensscan.errors import InputError
 from lensscan.model.networks import NETWORK_NAMES
-from lensscan.model.runs import Window
+from lensscan.model.runs import Window, known_runs
 
 WINDOW_COLUMNS = ("window_start", "window_end", "network")
 
@@ -28,10 +28,13 @@ def row_window(gps: float | None, start: float | None, end: float | None, networ
 
 
 def ordered_windows(spans: Iterable[Span]) -> tuple[Window, ...]:
-    """The distinct windows in order of time. They may touch, but not overlap."""
+    """The distinct windows in order of time. They may touch, but not overlap. Known runs keep their names."""
     ordered = sorted(set(spans))
     for earlier, later in pairwise(ordered):
         if later[0] < earlier[1]:
             both = " and ".join(f"{start} to {end} ({network})" for start, end, network in (earlier, later))
             raise InputError(f"the observing windows {both} overlap. Give each time one window.")
-    return tuple(Window(f"window {number}", *span) for number, span in enumerate(ordered, 1))
+    runs = {(run.start, run.end): run.run for run in known_runs()}
+    return tuple(
+        Window(runs.get(span[:2], f"window {number}"), *span) for number, span in enumerate(ordered, 1)
+    )

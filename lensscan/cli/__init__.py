@@ -1,6 +1,6 @@
 """The `lensscan` command. Exit status: 0 done, 2 bad input, 1 other failure, 130 interrupted.
 
-Each command is a module here with `add_parser(subparsers)`, which sets `run(arguments)` as a default.
+Each command is a module here with `add_parser(subparsers)` and `run(arguments)`.
 Heavy libraries are imported inside `run`, so that `--help` answers at once.
 """
 
@@ -8,7 +8,9 @@ import argparse
 import importlib
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -49,7 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
-        with _notices_on_stderr():
+        with _notices_on_stderr(), _termination_as_interrupt():
             arguments.run(arguments)
         sys.stdout.flush()
     except InputError as error:
@@ -100,3 +102,16 @@ def _notices_on_stderr() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """So that `kill`, or the end of a batch job, also frees the store and cancels the workers' jobs."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

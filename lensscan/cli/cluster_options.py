@@ -4,13 +4,18 @@ import argparse
 from typing import Any
 
 from lensscan.cli import options
-from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, Certificates
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, Certificates, cluster_keywords
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("where the work runs")
-    place: Any = group.add_mutually_exclusive_group()
-    options.add_workers(place)
+    place = group.add_mutually_exclusive_group()
+    place.add_argument(
+        "--workers",
+        type=options.positive_integer,
+        metavar="N",
+        help="worker processes to start (default: one for each core)",
+    )
     place.add_argument(
         "--scheduler", metavar="ADDRESS", help="a running Dask scheduler, or its --scheduler-file (.json)"
     )
@@ -27,10 +32,11 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
 
 def cluster_choice(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `dask_client`."""
-    return {
-        "workers": arguments.workers,
-        "dashboard": None if arguments.dashboard == "off" else arguments.dashboard,
-        "scheduler": arguments.scheduler,
-        "cluster": arguments.cluster,
-        "certificates": Certificates(arguments.tls_ca_file, arguments.tls_cert, arguments.tls_key),
-    }
+    certificates = Certificates(arguments.tls_ca_file, arguments.tls_cert, arguments.tls_key)
+    return cluster_keywords(
+        arguments.workers,
+        arguments.dashboard,
+        scheduler=arguments.scheduler,
+        cluster=arguments.cluster,
+        certificates=certificates,
+    )

@@ -12,13 +12,12 @@ logger = logging.getLogger(__name__)
 
 def add_parser(subparsers: Any) -> None:
     summary = "write a config for `lensscan joint`, with priors from the events' posteriors"
-    parser = subparsers.add_parser("configure", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "configure", run, summary)
     options.add_store(parser)
-    parser.add_argument("events", nargs="+", metavar="EVENT", help="one to four names")
-    parser.add_argument("-o", "--output", required=True, type=Path, metavar="CONFIG.toml")
+    options.add_events(parser)
+    parser.add_argument("-o", "--output", required=True, type=Path, metavar="CONFIG.toml", help="to write")
     parser.add_argument("--strain", type=Path, metavar="FOLDER", help="where GWOSC's HDF5 strain files lie")
-    parser.add_argument("--overwrite", action="store_true", help="replace the config if it exists")
-    parser.set_defaults(run=run)
+    options.add_overwrite(parser, "the config if it exists")
 
 
 def run(arguments: argparse.Namespace) -> None:

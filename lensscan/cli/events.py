@@ -9,10 +9,9 @@ from lensscan.cli.output import print_table
 
 def add_parser(subparsers: Any) -> None:
     summary = "print a scan's events, with their priors and flags"
-    parser = subparsers.add_parser("events", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "events", run, summary)
     options.add_store(parser)
     options.add_format(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import argparse
 import logging
 from typing import Any
 
+from lensscan.cli import options
 from lensscan.cli.cluster_options import add_cluster_options, cluster_choice
 from lensscan.cli.output import print_record, print_table
 
@@ -17,7 +18,7 @@ SHOWN = (
 
 def add_parser(subparsers: Any) -> None:
     summary = "analyse the strain of one to four events as images of one source"
-    parser = subparsers.add_parser("joint", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "joint", run, summary)
     parser.add_argument(
         "config", metavar="CONFIG.toml", help="a config, or a finished FOLDER to weigh under another model"
     )
@@ -25,9 +26,9 @@ def add_parser(subparsers: Any) -> None:
         "-o", "--output", required=True, metavar="FOLDER", help="for the results; the same command resumes"
     )
     parser.add_argument("--model", metavar="NAME|FILE", help="population model (default: the config's)")
-    parser.add_argument("--overwrite", action="store_true", help="replace the results of another analysis")
+    options.add_overwrite(parser, "the results of another analysis")
+    options.add_format(parser)
     add_cluster_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -38,8 +39,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     choices = (arguments.config, arguments.output, arguments.model, cluster_choice(arguments))
     result = run_joint(*choices, overwrite=arguments.overwrite).record
-    print_record({"model": result["model"]["name"]} | {name: result[name] for name in SHOWN}, "table")
-    print()
-    likely = [row for row in result["image_types"] if row["probability"] >= 0.005]
-    print_table(pd.DataFrame([row | {"types": " ".join(row["types"])} for row in likely]), "table")
+    brief = {"model": result["model"]["name"]} | {name: result[name] for name in SHOWN}
+    print_record(result if arguments.format == "json" else brief, arguments.format)
+    if arguments.format == "table":
+        likely = [row for row in result["image_types"] if row["probability"] >= 0.005]
+        print()
+        print_table(pd.DataFrame([row | {"types": " ".join(row["types"])} for row in likely]), "table")
     logger.info("Wrote to %s: %s", arguments.output, ", ".join(FILES))

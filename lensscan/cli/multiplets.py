@@ -9,7 +9,7 @@ from lensscan.cli.output import print_table
 
 def add_parser(subparsers: Any) -> None:
     summary = "print the triples and quads that grow from the best pairs"
-    parser = subparsers.add_parser("multiplets", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "multiplets", run, summary)
     options.add_store(parser)
     parser.add_argument(
         "--pairs",
@@ -18,7 +18,6 @@ def add_parser(subparsers: Any) -> None:
         help="start from the N best pairs by odds, and the N best by Bayes factor (default: 20)",
     )
     options.add_format(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:

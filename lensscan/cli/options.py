@@ -1,15 +1,28 @@
 """Options that several commands share."""
 
 import argparse
+from collections.abc import Callable
+from typing import Any
 
 from lensscan.cli.output import FORMATS
+from lensscan.user_input import whole_number
+
+
+def add_command(
+    subparsers: Any, name: str, run: Callable[[argparse.Namespace], None], summary: str, details: str = ""
+) -> argparse.ArgumentParser:
+    description = f"{summary[0].upper()}{summary[1:]}. {details}".rstrip()
+    parser = subparsers.add_parser(name, help=summary, description=description)
+    parser.set_defaults(run=run)
+    return parser
 
 
 def positive_integer(text: str) -> int:
-    """An argparse type."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
-    return int(text)
+    """An argparse type, which also takes 1e6."""
+    try:
+        return whole_number("", float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1") from None
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -33,17 +46,29 @@ def add_network(
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=FORMATS, default="table", help="(default: %(default)s)")
-
-
-def add_workers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--workers",
-        type=positive_integer,
-        metavar="N",
-        help="worker processes to start (default: one for each core)",
+        "--format", choices=FORMATS, default="table", help="of the output (default: %(default)s)"
     )
 
 
 def add_store(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="the Zarr store that `lensscan scan` wrote")
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="S", help="fixes the random draws (default: 0)"
+    )
+
+
+def add_overwrite(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--overwrite", action="store_true", help=f"replace {what}")
+
+
+def add_events(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "events",
+        nargs="+",
+        metavar="EVENT",
+        help="one to four: a name in any case, its start, or a published name",
+    )

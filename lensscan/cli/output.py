@@ -9,6 +9,8 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from lensscan.report.json_values import json_value
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -29,7 +31,7 @@ def print_batches(batches: Iterable[DataFrame], output_format: str) -> None:
 def print_record(record: Mapping[str, Any], output_format: str) -> None:
     """Print named values: one to a line, as one CSV row, or as one JSON object."""
     if output_format == "json":
-        print(json.dumps({name: _json_cell(value) for name, value in record.items()}, allow_nan=False))
+        print(json.dumps(json_value(dict(record)), allow_nan=False))
     elif output_format == "csv":
         csv.writer(sys.stdout, lineterminator="\n").writerows([record, map(_csv_cell, record.values())])
     else:
@@ -82,7 +84,7 @@ def _print_json(batches: Iterable[DataFrame]) -> None:
     for batch in batches:
         names = list(batch.columns)
         for row in _rows(batch):
-            record = dict(zip(names, map(_json_cell, row), strict=True))
+            record = dict(zip(names, map(json_value, row), strict=True))
             sys.stdout.write(separator + json.dumps(record, allow_nan=False))
             separator = ",\n"
     print("\n]")
@@ -104,12 +106,3 @@ def _csv_cell(value: Any) -> Any:
     if _is_missing(value):
         return ""
     return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
-
-
-def _json_cell(value: Any) -> Any:
-    """JSON has no infinity. Python's float() and JavaScript's Number() both read these two strings."""
-    if _is_missing(value):
-        return None
-    if isinstance(value, float) and math.isinf(value):
-        return "Infinity" if value > 0 else "-Infinity"
-    return value

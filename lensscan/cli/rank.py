@@ -10,7 +10,7 @@ from lensscan.scan.store.variables import SORTABLE_COLUMNS
 
 def add_parser(subparsers: Any) -> None:
     summary = "print a scan's pairs, best first"
-    parser = subparsers.add_parser("rank", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "rank", run, summary)
     options.add_store(parser)
     extent = parser.add_mutually_exclusive_group()
     extent.add_argument(
@@ -25,7 +25,6 @@ def add_parser(subparsers: Any) -> None:
         help="one of %(choices)s (default: %(default)s)",
     )
     options.add_format(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:

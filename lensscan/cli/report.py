@@ -11,16 +11,19 @@ logger = logging.getLogger(__name__)
 
 def add_parser(subparsers: Any) -> None:
     summary = "write a scan's findings as one page that works offline"
-    parser = subparsers.add_parser("report", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "report", run, summary)
     options.add_store(parser)
     parser.add_argument(
-        "-o", "--output", default="report.html", metavar="FILE", help="(default: %(default)s)"
+        "-o",
+        "--output",
+        default="report.html",
+        metavar="FILE",
+        help="the page to write (default: %(default)s)",
     )
     parser.add_argument(
         "--top", type=options.positive_integer, metavar="N", help="candidates shown in detail (default: 5)"
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
-    parser.set_defaults(run=run)
+    options.add_overwrite(parser, "the file if it exists")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -5,11 +5,8 @@ from __future__ import annotations
 import argparse
 import logging
 import shlex
-import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +25,7 @@ BEST_PAIRS = 10
 
 def add_parser(subparsers: Any) -> None:
     summary = "compute every pair of a catalog, and print the ten best"
-    parser = subparsers.add_parser("scan", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "scan", run, summary)
     parser.add_argument(
         "catalog",
         nargs="+",
@@ -44,7 +41,7 @@ def add_parser(subparsers: Any) -> None:
     options.add_model(parser)
     options.add_network(parser, default_help="that of each event's observing run")
     parser.add_argument("--skip-bad", action="store_true", help="go on without bad files, and record them")
-    parser.add_argument("--overwrite", action="store_true", help="replace the scan that the store holds")
+    options.add_overwrite(parser, "the scan that the store holds")
     parser.add_argument(
         "--tile-size",
         type=options.positive_integer,
@@ -52,14 +49,13 @@ def add_parser(subparsers: Any) -> None:
         help="events along the side of one task's tile of pairs; changes no value (default: 1024)",
     )
     add_cluster_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from lensscan.scan.head_start import head_start
 
     is_local = arguments.scheduler is None and arguments.cluster is None
-    with _termination_as_interrupt(), head_start() if is_local else nullcontext():
+    with head_start() if is_local else nullcontext():
         _scan_and_print(arguments)
 
 
@@ -95,16 +91,3 @@ def with_truth(pairs: DataFrame, truth_file: Path) -> DataFrame:
     sources = pd.read_csv(truth_file, index_col="name")["source"]
     lensed = pairs["event_1"].map(sources) == pairs["event_2"].map(sources)
     return pairs.assign(truly_lensed=lensed.map({True: "yes", False: "no"}))
-
-
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """So that `kill`, or the end of a batch job, also frees the store and cancels the workers' jobs."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -1,24 +1,19 @@
-"""lensscan selection: the detected shares of unlensed and lensed sources."""
-
-from __future__ import annotations
+"""`lensscan selection`: the detected shares of unlensed and lensed sources."""
 
 import argparse
+from typing import Any
 
-from lensscan.cli.options import add_format, add_model, add_network
+from lensscan.cli import options
 from lensscan.cli.output import print_record
 
 
-def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
-    parser = subparsers.add_parser(
-        "selection",
-        help="print the selection functions alpha and beta",
-        description="Print the shares of a model's sources that a network detects: alpha for unrelated "
-        "events and beta for both images of a lensed pair, with their Monte Carlo errors.",
-    )
-    add_model(parser)
-    add_network(parser, default="O4")
-    add_format(parser)
-    parser.set_defaults(run=run)
+def add_parser(subparsers: Any) -> None:
+    summary = "print the shares of a model's sources that a network detects"
+    details = "alpha is for unrelated events, and beta for both images of a lensed pair."
+    parser = options.add_command(subparsers, "selection", run, summary, details)
+    options.add_model(parser)
+    options.add_network(parser, default="O4")
+    options.add_format(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,25 +1,26 @@
-"""lensscan simulate: a mock catalog with known lensed pairs."""
-
-from __future__ import annotations
+"""`lensscan simulate`: a mock catalog with known lensed pairs."""
 
 import argparse
 import logging
+from typing import Any
 
-from lensscan.cli.options import add_model, add_workers, positive_integer
+from lensscan.cli import options
+from lensscan.cli.cluster_options import add_cluster_options, cluster_choice
 
 logger = logging.getLogger(__name__)
 
 
-def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
-    parser = subparsers.add_parser(
-        "simulate",
-        help="write a mock catalog with known lensed pairs",
-        description="Draw detected events from a model, some of them lensed images. Write their posterior "
-        "samples, a manifest for `lensscan scan` (catalog.csv) and their true values (truth.csv).",
-    )
+def add_parser(subparsers: Any) -> None:
+    summary = "write a mock catalog with known lensed pairs"
+    details = "The folder gets posterior samples, a manifest (catalog.csv) and the true values (truth.csv)."
+    parser = options.add_command(subparsers, "simulate", run, summary, details)
     parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="a new or empty folder")
     parser.add_argument(
-        "--events", required=True, type=positive_integer, metavar="N", help="events, counting each image"
+        "--events",
+        required=True,
+        type=options.positive_integer,
+        metavar="N",
+        help="events, counting each image",
     )
     parser.add_argument(
         "--lensed-fraction",
@@ -30,7 +31,7 @@ def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) 
     )
     parser.add_argument(
         "--samples",
-        type=positive_integer,
+        type=options.positive_integer,
         default=5_000,
         metavar="N",
         help="posterior samples of each event (default: %(default)s)",
@@ -47,28 +48,16 @@ def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) 
         metavar="D",
         help="observe in one window this long (default: the network's runs)",
     )
-    add_model(parser)
-    parser.add_argument(
-        "--seed", type=int, default=0, metavar="S", help="fixes every file (default: %(default)s)"
-    )
-    add_workers(parser)
-    parser.set_defaults(run=run)
+    options.add_model(parser)
+    options.add_seed(parser)
+    add_cluster_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from lensscan.simulate.catalog import simulate
+    from lensscan.simulate.catalog import Request, write_catalog
 
-    truth = simulate(
-        arguments.output,
-        events=arguments.events,
-        lensed_fraction=arguments.lensed_fraction,
-        samples=arguments.samples,
-        network=arguments.network,
-        days=arguments.days,
-        model=arguments.model,
-        seed=arguments.seed,
-        workers=arguments.workers,
-    )
+    request = Request(*(getattr(arguments, name) for name in Request._fields))
+    truth = write_catalog(arguments.output, request, cluster_choice(arguments))
     logger.info(
         "Wrote %s. Events: %d, lensed pairs: %d, network: %s, model: %s, seed: %d.",
         arguments.output,

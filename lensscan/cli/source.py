@@ -5,33 +5,29 @@ import logging
 from typing import Any
 
 from lensscan.cli import options
-from lensscan.cli.output import print_table
+from lensscan.cli.output import print_record, print_table
 
 logger = logging.getLogger(__name__)
 
 
 def add_parser(subparsers: Any) -> None:
     summary = "infer the source of one to four events, taken as its lensed images"
-    parser = subparsers.add_parser("source", help=summary, description=f"{summary.capitalize()}.")
+    parser = options.add_command(subparsers, "source", run, summary)
     options.add_store(parser)
-    parser.add_argument(
-        "events", nargs="+", metavar="EVENT", help="a name in any case, its start, or a published name"
-    )
+    options.add_events(parser)
     parser.add_argument(
         "-o", "--output", metavar="FOLDER", help="for samples, plots and the sky map (default: only print)"
     )
     parser.add_argument(
         "--samples", type=options.positive_integer, metavar="N", help="samples to draw (default: 10000)"
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default: %(default)s)")
-    parser.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
-    parser.set_defaults(run=run)
+    options.add_seed(parser)
+    options.add_overwrite(parser, "the files of an earlier run")
+    options.add_format(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import pandas as pd
-
-    from lensscan.report.source import DEFAULT_SAMPLES, FILES, intervals, source
+    from lensscan.report.source import DEFAULT_SAMPLES, FILES, source
 
     samples = source(
         arguments.store,
@@ -41,12 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
         seed=arguments.seed,
         overwrite=arguments.overwrite,
     )
-    alone = samples.attrs["sky_area_90_alone"]
-    areas = [(str(image), *entry) for image, entry in enumerate(alone.items(), start=1)]
-    areas.append(("all", "together" if len(alone) > 1 else "if lensed", samples.attrs["sky_area_90"]))
-    print_table(pd.DataFrame(areas, columns=["image", "event", "sky_area_90_deg2"]), "table")
-    print()
-    print_table(intervals(samples).reset_index(), "table")
+    _print_summary(samples.attrs, arguments.format)
     logger.info(
         "Model: %s. About %.0f independent samples. Masses are in Msun, and distances in Mpc.",
         samples.attrs["model"]["name"],
@@ -54,3 +45,19 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if arguments.output is not None:
         logger.info("Wrote to %s: %s", arguments.output, ", ".join(FILES))
+
+
+def _print_summary(summary: dict[Any, Any], output_format: str) -> None:
+    """CSV holds one table, that of the parameters."""
+    import pandas as pd
+
+    if output_format == "json":
+        print_record(summary, "json")
+        return
+    if output_format == "table":
+        alone = summary["sky_area_90_alone"]
+        areas = [(str(image), *entry) for image, entry in enumerate(alone.items(), start=1)]
+        areas.append(("all", "together" if len(alone) > 1 else "if lensed", summary["sky_area_90"]))
+        print_table(pd.DataFrame(areas, columns=["image", "event", "sky_area_90_deg2"]), "table")
+        print()
+    print_table(pd.DataFrame(summary["parameters"]).T.reset_index(names="parameter"), output_format)

@@ -1,28 +1,23 @@
-"""lensscan threshold: fit the detection threshold to a search's injections."""
-
-from __future__ import annotations
+"""`lensscan threshold`: fit the detection threshold to a search's injections."""
 
 import argparse
 import logging
+from typing import Any
 
-from lensscan.cli.options import add_format, add_model, add_network
+from lensscan.cli import options
 from lensscan.cli.output import print_record
 
 logger = logging.getLogger(__name__)
 
 
-def add_parser(subparsers: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
-    parser = subparsers.add_parser(
-        "threshold",
-        help="fit the detection threshold to an LVK injection file",
-        description="Find the network SNR threshold at which a model detects the same share of its sources "
-        "as a search did of its injections, and print the ratio of the two in bins of primary mass.",
-    )
+def add_parser(subparsers: Any) -> None:
+    summary = "fit the detection threshold to an LVK injection file"
+    details = "At that network SNR, the model detects the same share of its sources as the search did."
+    parser = options.add_command(subparsers, "threshold", run, summary, details)
     parser.add_argument("file", metavar="FILE", help="LVK sensitivity injections, in HDF5")
-    add_model(parser)
-    add_network(parser, default_help="the runs that hold the injections; O3 if the file has no times")
-    add_format(parser)
-    parser.set_defaults(run=run)
+    options.add_model(parser)
+    options.add_network(parser, default_help="the runs that hold the injections; O3 if the file has no times")
+    options.add_format(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

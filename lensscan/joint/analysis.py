@@ -27,6 +27,7 @@ from lensscan.joint.waveform import Waveform
 from lensscan.model.arrays import Array
 from lensscan.model.networks import get_network
 from lensscan.model.runs import observing_windows
+from lensscan.model.weights import systematic_draws
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +58,8 @@ class Analysis:
             raise InputError(f"Give one list of interferometers for each of the {len(self.names)} images.")
         for name, detectors in zip(self.names, interferometers, strict=True):
             checks.check_interferometers(name, detectors)
+            if calibrated := " and ".join(checks.with_calibration(detectors)):
+                self.notices.append(f"{name}: the calibration model of {calibrated} is not used.")
             self.notices += () if simulated else checks.misfit_spectra(name, detectors)
         self.targets = Targets(config, interferometers)
         for image, detectors in zip(config.image, interferometers, strict=True):
@@ -210,5 +213,4 @@ class _Runner:
 def _resample(points: WeightedPoints, rng: np.random.Generator) -> Array:
     """Systematic draws, several for each effective sample: each copy gets its own distances and types."""
     count = max(_LEAST_SAMPLES, 4 * int(points.effective_samples))
-    running = np.cumsum(np.exp(points.log_weight - points.log_weight.max()))
-    return np.searchsorted(running, (np.arange(count) + rng.random()) / count * running[-1])
+    return systematic_draws(np.exp(points.log_weight - points.log_weight.max()), count, rng)

@@ -6,6 +6,7 @@ from typing import Any
 import lal
 import numpy as np
 import scipy.ndimage
+from bilby.gw.detector.calibration import Recalibrate
 
 from lensscan.errors import InputError
 from lensscan.joint.config import AFTER_MERGER, ROLL_OFF, PriorSettings
@@ -55,6 +56,11 @@ def check_interferometers(name: str, detectors: Sequence[Any]) -> None:
             raise InputError(f"{name}, {detector.name}: its strain or noise has gaps in the band. Mend them.")
         if not np.isfinite(density[band]).any():
             raise InputError(f"{name}, {detector.name}: its noise spectrum does not reach the band.")
+
+
+def with_calibration(detectors: Sequence[Any]) -> list[str]:
+    """The detectors that have a calibration model, which the summed likelihood cannot apply."""
+    return [one.name for one in detectors if type(one.calibration_model) is not Recalibrate]
 
 
 def misfit_spectra(name: str, detectors: Sequence[Any]) -> Iterator[str]:

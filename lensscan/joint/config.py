@@ -1,6 +1,5 @@
 """The config file of a joint analysis. It is data: nothing in it is evaluated or imported."""
 
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -8,9 +7,10 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lensscan.errors import InputError
 from lensscan.model.definition import BUILTIN_MODELS
+from lensscan.model.images import MAX_IMAGES
 from lensscan.model.section import Section
+from lensscan.user_input import read_toml
 
-MAX_IMAGES = 4
 TYPE_NAMES = ("I", "II", "III")
 AFTER_MERGER = 1.0  # s of data
 ROLL_OFF = 0.4  # s, of the Tukey window at each end
@@ -133,15 +133,7 @@ class Config(Section):
 def load_config(path: str | Path) -> Config:
     """Paths come back absolute, and the top-level `network`, `detectors` and `injection` in each image."""
     path = Path(path)
-    try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            f"{path}: {error.strerror}. Give a TOML file, as `lensscan configure` writes."
-        ) from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: not a UTF-8 TOML file ({error}). Correct it and run again.") from None
-
+    settings = read_toml(path, "Give a TOML file, as `lensscan configure` writes.")
     folder = path.absolute().parent
     if settings.get("model") not in BUILTIN_MODELS:
         settings = _with_paths(settings, ("model",), folder)

@@ -13,14 +13,19 @@ import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.joint.checks import needed_duration
-from lensscan.joint.config import MAX_IMAGES, DetectorName, PriorSettings, WaveformSettings
+from lensscan.joint.config import DetectorName, PriorSettings, WaveformSettings
 from lensscan.joint.posteriors import posterior_of_summary
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of
 from lensscan.model.definition import BUILTIN_MODELS, load_model
+from lensscan.model.images import check_image_count
 from lensscan.model.networks import get_network
 from lensscan.model.posterior import Posterior
-from lensscan.model.runs import Window
+from lensscan.model.runs import window_of
 from lensscan.scan.results.event_lookup import find_events
+from lensscan.scan.store.assumptions import (
+    stored_windows,
+)
 from lensscan.scan.store.reading import ScanStore
 
 logger = logging.getLogger(__name__)
@@ -33,8 +38,7 @@ _FILE_NAME = re.compile(r"[A-Z]-(?P<detector>[A-Z]\d)_.*-(?P<start>\d+)-(?P<leng
 
 def config_text(store: ScanStore, events: Sequence[str], folder: Path, strain: Path | None) -> str:
     """For a config in `folder`. GWOSC's files are looked for in `strain`."""
-    if not 1 <= len(events) <= MAX_IMAGES:
-        raise InputError(f"{len(events)} events were given. A source takes one to {MAX_IMAGES}.")
+    check_image_count(len(events))
     if strain is not None and not strain.is_dir():
         raise InputError(f"{strain}: no such folder. Give the one that holds GWOSC's strain files.")
     places = find_events(store, events)
@@ -57,8 +61,9 @@ def config_text(store: ScanStore, events: Sequence[str], folder: Path, strain: P
     for title, section in (("waveform", waveform), ("prior", prior)):
         values = section.model_dump(mode="json").items()
         lines += ["", f"[{title}]", *(f"{key} = {json.dumps(value)}" for key, value in values)]
+    windows = stored_windows(store)
     for name, gps in zip(names, times, strict=True):
-        network = _network(store, gps)
+        network = windows[int(window_of(gps, windows))].network
         lines += [
             "",
             "[[image]]",
@@ -83,7 +88,7 @@ def _settings(posteriors: Sequence[Posterior]) -> tuple[PriorSettings, WaveformS
         low, high = np.min(tails), np.max(tails)
         return np.exp([low - _MARGIN * (high - low), high + _MARGIN * (high - low)])
 
-    chirp_mass = span([(p.mass_1 * p.mass_2) ** 0.6 / (p.mass_1 + p.mass_2) ** 0.2 for p in posteriors])
+    chirp_mass = span([chirp_mass_of(p.mass_1, p.mass_2) for p in posteriors])
     prior = PriorSettings(
         chirp_mass=(math.floor(1000 * chirp_mass[0]) / 1000, math.ceil(1000 * chirp_mass[1]) / 1000),
         mass_ratio=(
@@ -100,11 +105,6 @@ def _settings(posteriors: Sequence[Posterior]) -> tuple[PriorSettings, WaveformS
         maximum_frequency=float(np.clip(32 * math.ceil(_RINGDOWN / lightest / 32), 128, 896)),
         duration=max(2 ** math.ceil(math.log2(seconds)), 4),
     )
-
-
-def _network(store: ScanStore, gps: float) -> str:
-    windows = [Window(**window) for window in store.attributes["windows"]]
-    return min(windows, key=lambda window: max(window.start - gps, gps - window.end)).network
 
 
 def _detectors(name: str, gps: float, network: str, folder: Path, strain: Path | None) -> Iterator[str]:

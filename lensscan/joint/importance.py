@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 from lensscan.joint.proposal import Proposal
 from lensscan.model.arrays import Array
+from lensscan.model.weights import effective_count
 
 _ROUND = 3000  # points
 _MEMORY = 8  # rounds
@@ -31,12 +32,11 @@ class WeightedPoints(NamedTuple):
 
     @property
     def effective_samples(self) -> float:
-        return effective_count(self.log_weight)
+        return _effective_count(self.log_weight)
 
 
-def effective_count(log_weight: Array) -> float:
-    weight = np.exp(log_weight - log_weight.max())
-    return float(weight.sum() ** 2 / (weight @ weight))
+def _effective_count(log_weight: Array) -> float:
+    return effective_count(np.exp(log_weight - log_weight.max()))
 
 
 def importance_sample(
@@ -53,7 +53,7 @@ def importance_sample(
         fresh = proposal.draw(_ROUND, rng)
         cube = np.concatenate([cube, fresh])
         log_weight = np.concatenate([log_weight, log_likelihood(fresh) - proposal.log_density(fresh)])
-        reached = effective_count(log_weight)
+        reached = _effective_count(log_weight)
         report(f"{calls + len(cube):,} calls, {reached:.0f} of {effective_samples} effective samples")
         if reached >= effective_samples:
             break
@@ -94,5 +94,7 @@ def _flattening_power(log_weight: Array, wanted: float) -> float:
     low, high = -12.0, 0.0  # its logarithm
     for _ in range(16):
         middle = (low + high) / 2
-        low, high = (middle, high) if effective_count(np.exp(middle) * log_weight) > wanted else (low, middle)
+        low, high = (
+            (middle, high) if _effective_count(np.exp(middle) * log_weight) > wanted else (low, middle)
+        )
     return float(np.exp(low))

@@ -8,10 +8,11 @@ import numpy as np
 import pandas
 
 from lensscan.errors import InputError
-from lensscan.joint.config import MAX_IMAGES
+from lensscan.joint.checks import with_calibration
 from lensscan.joint.filters import FullBand
 from lensscan.joint.marginal import MORSE_FACTORS, MarginalLikelihood
 from lensscan.model.arrays import Array
+from lensscan.model.images import MAX_IMAGES
 
 _EACH_IMAGE = ("geocent_time", "luminosity_distance", "image_type")
 
@@ -48,6 +49,10 @@ class JointLikelihood(bilby.Likelihood):
             )
         if marginalise_psi and not marginalise:
             raise InputError("marginalise_psi needs marginalise=True.")
+        if marginalise and (calibrated := [name for image in images for name in with_calibration(image)]):
+            raise InputError(
+                f"{calibrated[0]} has a calibration model, which the sums leave out. Use marginalise=False."
+            )
         if not (maximum_distance > 0 and time_window > 0):
             raise InputError("maximum_distance and time_window must be above 0.")
         self.images, self.waveform_generator = images, waveform_generator

@@ -9,6 +9,7 @@ import numpy as np
 from lensscan.joint.distance import distance_table, draw_distances
 from lensscan.joint.filters import FullBand, Reduced
 from lensscan.joint.marginal_kernel import marginalise
+from lensscan.model.antenna import local_axes
 from lensscan.model.arrays import Array
 
 # The paper's exp(-i n pi / 2) goes with a delay of exp(+2 pi i f t). LAL and bilby delay a signal by
@@ -76,10 +77,8 @@ class MarginalLikelihood:
     def _response(self, ra: Array, dec: Array) -> Array:
         """F+ and Fx at psi = 0, and the delay from the Earth's centre in steps: [source, detector, 3]."""
         longitude, latitude = np.broadcast_arrays(ra[:, None] - self._sidereal_times, dec[:, None])
-        cos_lon, sin_lon = np.cos(longitude), np.sin(longitude)
-        up = np.stack([np.cos(latitude) * cos_lon, np.cos(latitude) * sin_lon, np.sin(latitude)], axis=-1)
-        west = np.stack([sin_lon, -cos_lon, np.zeros_like(cos_lon)], axis=-1)
-        north = np.cross(west, up)
+        up, north, east = local_axes(latitude, longitude)
+        west = -east
         on_west, on_north = (np.einsum("sdi,dij->sdj", axis, self._tensors) for axis in (west, north))
         plus = np.sum(on_west * west - on_north * north, axis=-1)
         cross = 2 * np.sum(on_west * north, axis=-1)

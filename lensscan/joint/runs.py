@@ -88,7 +88,10 @@ class FirstStep:
         try:
             setup = json.loads((folder / RUNS_FOLDER / _SETUP).read_text(encoding="utf-8"))
             if (version := setup.pop("format_version")) != _FORMAT_VERSION:
-                raise ValueError(f"format {version}")
+                raise InputError(
+                    f"{folder}: the analysis has format {version}, and this lensscan reads "
+                    f"{_FORMAT_VERSION}. Upgrade lensscan to open it."
+                )
             runs = {}
             for name in setup["runs"]:
                 if not re.fullmatch(r"\w+-\w+", f"{name}-{setup['fingerprint']}"):  # they become a path
@@ -97,6 +100,8 @@ class FirstStep:
                     raise ValueError(f"the run {name} is missing or damaged")
                 runs[name] = run
             return cls(**setup | {"runs": runs})
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{folder}: it holds no finished joint analysis ({error}). "

@@ -5,12 +5,12 @@ the data measure: a spin is given by its component along the orbital momentum an
 by its angles about the line between two detectors.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chi_eff_of, chirp_mass_of, primary_over_chirp_mass
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY, REFERENCE_MAX_SPIN, Posterior
+from lensscan.model.sky import sky_angles, sky_vectors
 from lensscan.model.tabulated import cumulative_integral
 
 DIMENSIONS = 12
@@ -41,13 +41,13 @@ class SourceSpace:
         """Points [point, dimension] as parameters under bilby's names."""
         chirp_mass = np.sqrt(self._squares[0] + np.diff(self._squares) * cube[:, CHIRP_MASS])
         ratio = np.interp(cube[:, MASS_RATIO], self._ratio_share, self._ratios)
-        mass_1 = chirp_mass * (1 + ratio) ** 0.2 / ratio**0.6
+        mass_1 = chirp_mass * primary_over_chirp_mass(ratio)
         aligned = np.interp(cube[:, [ALIGNED_1, ALIGNED_2]].T, _ALIGNED_SHARE, _ALIGNED)
         sizes = np.maximum(abs(aligned), 1e-12) ** (1 - cube[:, [SIZE_1, SIZE_2]].T)
         tilts = np.arccos(np.clip(aligned / sizes, -1, 1))
         height, azimuth = 2 * cube[:, ZENITH] - 1, 2 * np.pi * cube[:, AZIMUTH]
         radius = np.sqrt(1 - height**2)
-        x, y, z = self._axes.T @ [radius * np.cos(azimuth), radius * np.sin(azimuth), height]
+        ra, dec = sky_angles(self._axes.T @ [radius * np.cos(azimuth), radius * np.sin(azimuth), height])
         return {
             "chirp_mass": chirp_mass,
             "mass_ratio": ratio,
@@ -57,13 +57,13 @@ class SourceSpace:
             "a_2": REFERENCE_MAX_SPIN * sizes[1],
             "tilt_1": tilts[0],
             "tilt_2": tilts[1],
-            "chi_eff": REFERENCE_MAX_SPIN * (aligned[0] + ratio * aligned[1]) / (1 + ratio),
+            "chi_eff": REFERENCE_MAX_SPIN * chi_eff_of(aligned[0], aligned[1], ratio),
             "phi_12": 2 * np.pi * cube[:, PHI_12],
             "phi_jl": 2 * np.pi * cube[:, PHI_JL],
             "theta_jn": np.arccos(2 * cube[:, INCLINATION] - 1),
             "phase": 2 * np.pi * cube[:, PHASE],
-            "ra": np.arctan2(y, x) % (2 * np.pi),
-            "dec": np.arcsin(np.clip(z, -1, 1)),
+            "ra": ra,
+            "dec": dec,
         }
 
     def points_near(self, posterior: Posterior, count: int, rng: np.random.Generator) -> Array:
@@ -73,21 +73,20 @@ class SourceSpace:
         """
         rows = rng.choice(posterior.weight.size, count, p=posterior.weight / posterior.weight.sum())
         mass_1, mass_2 = posterior.mass_1[rows], posterior.mass_2[rows]
-        ratio, chirp_mass = mass_2 / mass_1, (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+        ratio, chirp_mass = mass_2 / mass_1, chirp_mass_of(mass_1, mass_2)
         cube = rng.random((count, DIMENSIONS))
         cube[:, CHIRP_MASS] = (chirp_mass**2 - self._squares[0]) / np.diff(self._squares)
         cube[:, MASS_RATIO] = np.interp(ratio, self._ratios, self._ratio_share, left=-1, right=2)
-        cube[:, [ZENITH, AZIMUTH]] = self._sky({"ra": posterior.ra[rows], "dec": posterior.dec[rows]})
+        cube[:, [ZENITH, AZIMUTH]] = self._sky(posterior.ra[rows], posterior.dec[rows])
         if posterior.cos_theta_jn is not None:
             cube[:, INCLINATION] = (posterior.cos_theta_jn[rows] + 1) / 2
         if posterior.chi_eff is not None:
             trials = rng.random((2, count, 64))
             one, two = REFERENCE_MAX_SPIN * np.interp(trials, _ALIGNED_SHARE, _ALIGNED)
-            miss = (one + ratio[:, None] * two) / (1 + ratio[:, None]) - posterior.chi_eff[rows, None]
+            miss = chi_eff_of(one, two, ratio[:, None]) - posterior.chi_eff[rows, None]
             cube[:, [ALIGNED_1, ALIGNED_2]] = trials[:, np.arange(count), abs(miss).argmin(axis=1)].T
         return cube[np.all((cube >= 0) & (cube <= 1), axis=1)]
 
-    def _sky(self, sources: Mapping[str, Array]) -> Array:
-        ra, dec = sources["ra"], sources["dec"]
-        x, y, z = self._axes @ [np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]
+    def _sky(self, ra: Array, dec: Array) -> Array:
+        x, y, z = self._axes @ sky_vectors(ra, dec)
         return np.column_stack([(z + 1) / 2, np.arctan2(y, x) / (2 * np.pi) % 1])

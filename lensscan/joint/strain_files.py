@@ -53,7 +53,7 @@ def read_spectrum(file: str, *, amplitude: bool) -> tuple[Array, Array]:
 
 def _read_gwosc(path: Path) -> tuple[Strain, str | None]:
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking="best-effort") as file:
             dataset = file["strain/Strain"]
             start, spacing = float(dataset.attrs["Xstart"]), float(dataset.attrs["Xspacing"])
             recorded = file["meta/Detector"].asstr()[()] if "meta/Detector" in file else None

@@ -9,12 +9,12 @@ import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.units import MEGAPARSEC
 
 WAVEFORM_PARAMETERS = (
     *("mass_1", "mass_2", "a_1", "a_2", "tilt_1", "tilt_2"),
     *("phi_12", "phi_jl", "theta_jn", "phase"),
 )
-_MEGAPARSEC = 1e6 * lal.PC_SI
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Waveform:
                 else:
                     iota, spins = theta_jn, [0, 0, a_1 * np.cos(tilt_1), 0, 0, a_2 * np.cos(tilt_2)]
                 plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
-                    phase, *masses, *spins, reference, _MEGAPARSEC, iota, options, approximant, sequence
+                    phase, *masses, *spins, reference, MEGAPARSEC, iota, options, approximant, sequence
                 )
             except RuntimeError:
                 continue

@@ -15,11 +15,12 @@ from lensscan.model.arrays import Array
 from lensscan.model.population import Population
 from lensscan.model.selection import Estimate, beta
 from lensscan.model.selection_grid import SelectionGrid
+from lensscan.model.units import LN_10
 from lensscan.scan.caches.selection import selection_values
+from lensscan.statistics.intervals import intervals
 from lensscan.statistics.second_step import SourceDraws
 from lensscan.statistics.sky_map import SkyMap, sky_map_of_samples
 
-_LN_10 = float(np.log(10))
 _FEW_SAMPLES = 50  # effective ones
 _FROM_THE_STRAIN = ("a_", "tilt_", "phi_", "phase", "psi", "geocent_time_", "image_type_", "matched_", "log_")
 
@@ -36,8 +37,8 @@ def weigh(step: FirstStep, population: Population, grids: Mapping[str, Selection
     count = len(step.names)
     lensed, draws = lensed_source(JOINT if count > 1 else alone(0), step.joint, population, step.gps)
     unrelated = [_unrelated(step, index, population) for index in range(count)]
-    log10_coherence = (lensed.log - sum(one.log for one in unrelated)) / _LN_10
-    error = log_error([(1, lensed), *((-1, one) for one in unrelated)], step.runs) / _LN_10
+    log10_coherence = (lensed.log - sum(one.log for one in unrelated)) / LN_10
+    error = log_error([(1, lensed), *((-1, one) for one in unrelated)], step.runs) / LN_10
     error = error if np.isfinite(log10_coherence) else np.nan
     alphas, detected = _selection(step.networks, population, grids)
     # The images' alphas come from the same draws, so their errors add in full.
@@ -77,7 +78,7 @@ def weigh(step: FirstStep, population: Population, grids: Mapping[str, Selection
             }
             for k, name in enumerate(step.names)
         ],
-        "parameters": _intervals(samples),
+        "parameters": intervals(samples),
         "notices": list(dict.fromkeys(notices)),
         "runs": {name: asdict(run.summary) for name, run in step.runs.items()},
         "model": population.model.model_dump(mode="json"),
@@ -113,7 +114,7 @@ def _selection(
 
 def _evidence_record(evidence: Evidence, step: FirstStep) -> dict[str, float]:
     error = log_error([(1, evidence)], step.runs) if evidence.shares else np.nan
-    return {"log10_evidence": evidence.log / _LN_10, "log10_evidence_error": error / _LN_10}
+    return {"log10_evidence": evidence.log / LN_10, "log10_evidence_error": error / LN_10}
 
 
 def _samples(step: FirstStep, draws: SourceDraws | None) -> dict[str, Array]:
@@ -133,17 +134,6 @@ def _type_table(samples: Mapping[str, Array], count: int, effective: float) -> l
         error = float(np.sqrt((share * (1 - share) + 1 / effective) / effective))
         rows.append({"types": [TYPE_NAMES[kind] for kind in kinds], "probability": share, "error": error})
     return sorted(rows, key=lambda row: row["probability"], reverse=True)
-
-
-def _intervals(samples: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-    """Angles that wrap around have no median."""
-    skipped = ("ra", "dec", "phi_", "phase", "psi", "image_type_", "log_", "matched_")
-    labels = ("median", "lower_90", "upper_90")
-    return {
-        name: dict(zip(labels, np.quantile(values, [0.5, 0.05, 0.95]).tolist(), strict=True))
-        for name, values in samples.items()
-        if not name.startswith(skipped)
-    }
 
 
 def _support_notices(

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensscan.model.arrays import Array
+from lensscan.model.gps import leap_seconds_at
 from lensscan.model.networks import Network
+from lensscan.model.units import DAY, SPEED_OF_LIGHT
 
-_SPEED_OF_LIGHT = 299_792_458.0  # m / s
 _EQUATORIAL_RADIUS = 6_378_137.0  # m, WGS 84
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
 _J2000_GPS = 630_763_213.0  # 2000-01-01 12:00 UTC
-_LEAP_SECONDS_SINCE_J2000 = (820_108_813, 914_803_214, 1_025_136_015, 1_119_744_016, 1_167_264_017)  # GPS
 
 
 def sidereal_angle(gps: ArrayLike) -> Array:
-    """Greenwich mean sidereal time in [0, 2 pi), taking UT1 for UTC (good to 1e-4 rad from 1999 on)."""
+    """Greenwich mean sidereal time in [0, 2 pi), taking UT1 for UTC, which is good to 1e-4 rad."""
     gps = np.asarray(gps, float)
-    days = (gps - _J2000_GPS - np.searchsorted(_LEAP_SECONDS_SINCE_J2000, gps, side="right")) / 86400
+    days = (gps - _J2000_GPS - (leap_seconds_at(gps) - leap_seconds_at(_J2000_GPS))) / DAY
     return np.radians((280.46061837 + 360.98564736629 * days) % 360)
 
 
@@ -32,7 +32,7 @@ def antenna_patterns(
 ) -> tuple[Array, Array]:
     """F+ and Fx, each [..., detector]. The angles are in radians and broadcast together."""
     longitude, dec, psi = np.broadcast_arrays(np.subtract(ra, gmst), dec, psi)
-    _, north, east = _local_axes(dec, longitude)
+    _, north, east = local_axes(dec, longitude)
     x_arms, y_arms = _arms(network)
     east_u, east_v, north_u, north_v = east @ x_arms.T, east @ y_arms.T, north @ x_arms.T, north @ y_arms.T
     # At psi = 0, X points west and Y north.
@@ -45,8 +45,8 @@ def antenna_patterns(
 def arrival_offsets(network: Network, ra: ArrayLike, dec: ArrayLike, gmst: ArrayLike) -> Array:
     """Arrival time at each detector less that at the Earth's centre, in seconds: [..., detector]."""
     longitude, dec = np.broadcast_arrays(np.subtract(ra, gmst), dec)
-    towards_source, _, _ = _local_axes(dec, longitude)
-    return -towards_source @ _vertices(network).T / _SPEED_OF_LIGHT
+    towards_source, _, _ = local_axes(dec, longitude)
+    return -towards_source @ _vertices(network).T / SPEED_OF_LIGHT
 
 
 def draw_directions(shape: int | tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -58,7 +58,7 @@ def draw_directions(shape: int | tuple[int, ...], rng: np.random.Generator) -> t
     )
 
 
-def _local_axes(latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
+def local_axes(latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
     """Up, north and east as Earth-fixed unit vectors [..., 3]."""
     cos_lat, sin_lat = np.cos(latitude), np.sin(latitude)
     cos_lon, sin_lon = np.cos(longitude), np.sin(longitude)
@@ -70,7 +70,7 @@ def _local_axes(latitude: Array, longitude: Array) -> tuple[Array, Array, Array]
 
 def _site_axes(network: Network) -> tuple[Array, Array, Array]:
     places = np.radians([(detector.site.latitude, detector.site.longitude) for detector in network.detectors])
-    return _local_axes(places[:, 0], places[:, 1])
+    return local_axes(places[:, 0], places[:, 1])
 
 
 def _arms(network: Network) -> Array:

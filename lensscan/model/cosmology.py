@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensscan.model.arrays import Array
+from lensscan.model.units import SPEED_OF_LIGHT
 
-SPEED_OF_LIGHT_KM_S = 299_792.458
 _TABLE_END = 1000.0  # redshift
 _TABLE_NODES = 8192
 
@@ -25,7 +25,7 @@ class Cosmology:
 
     @property
     def hubble_distance(self) -> float:
-        return SPEED_OF_LIGHT_KM_S / self.H0
+        return SPEED_OF_LIGHT / 1000 / self.H0
 
     def comoving_distance(self, redshift: ArrayLike) -> Array:
         z = np.asarray(redshift, dtype=float)

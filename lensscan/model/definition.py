@@ -1,6 +1,5 @@
 """Model files: what they hold, and how they are read."""
 
-import tomllib
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
@@ -16,6 +15,7 @@ from lensscan.model.pair_table import PairTable, read_pair_table
 from lensscan.model.redshift import MAX_REDSHIFT, MergerRate, OpticalDepth
 from lensscan.model.section import Section
 from lensscan.model.spin_models import SpinModel, UniformSpins
+from lensscan.user_input import read_toml
 
 _BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 BUILTIN_MODELS = tuple(sorted(path.stem for path in _BUILTIN_FOLDER.glob("*.toml")))
@@ -79,12 +79,7 @@ def load_model(model: str | Path | Model) -> Model:
 
 def _read_settings(path: Path) -> dict[str, Any]:
     names = ", ".join(BUILTIN_MODELS)
-    try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Give a TOML file or one of: {names}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: not a UTF-8 TOML file ({error}). Correct it and run again.") from None
+    settings = read_toml(path, f"Give a TOML file or one of: {names}.")
     settings.setdefault("name", path.stem)
     if path == _BUILTIN_FOLDER / "default.toml":
         return settings

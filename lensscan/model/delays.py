@@ -17,8 +17,8 @@ from lensscan.model.image_pairs import detected_delay_histograms, nothing_detect
 from lensscan.model.pair_classes import DELAY_LATTICE, DELAY_STEP
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import SelectionGrid
+from lensscan.model.units import LN_10
 
-LN10 = np.log(10)
 SHORTEST_DELAY = 1.0  # s: closer images overlap in the detector, and are not reported as two events
 RAREST_BIN = 1e-12  # of the fullest; longer delays are left to the power law
 OUTLIER_SHARE = 1e-4  # of a table's pairs get a broad law of delays, so that none is ruled out
@@ -89,7 +89,7 @@ class DelayDistribution:
         """Below the first knot, between each two, and beyond the last."""
         per_log_delay = 10 ** (self._log10_densities + self._log10_delays)
         power = _away_from_zero(self._slopes + 1)
-        between = per_log_delay[:-1] * np.expm1(power[:-1] * self._step * LN10) / power[:-1]
+        between = per_log_delay[:-1] * np.expm1(power[:-1] * self._step * LN_10) / power[:-1]
         return np.concatenate([per_log_delay[:1], between, -per_log_delay[-1:] / power[-1:]])
 
 
@@ -109,18 +109,18 @@ def galaxy_delay_distribution(population: Population, grid: SelectionGrid) -> De
     return DelayDistribution.from_shape(
         log10_delays[kept],
         np.log10(counts[kept]) - log10_delays[kept],
-        scatter / np.sqrt(len(histograms)) / LN10,
+        scatter / np.sqrt(len(histograms)) / LN_10,
     )
 
 
 def table_delay_distribution(counts: Array, rows_per_dex: float) -> DelayDistribution:
     """p_lens from a table's detected pairs on DELAY_LATTICE."""
     log10_delays, shares = DELAY_STEP * np.array(DELAY_LATTICE), counts / counts.sum()
-    broad = 1 / np.cosh(LN10 * (log10_delays - log10_delays @ shares))
+    broad = 1 / np.cosh(LN_10 * (log10_delays - log10_delays @ shares))
     shares = shares + OUTLIER_SHARE * broad / broad.sum()
     shares[-1] = shares[-2] * 10**-DELAY_STEP  # the density ends by falling as 1 / delay^2
     rows = np.maximum(shares / DELAY_STEP * rows_per_dex, 1)
-    return DelayDistribution.from_shape(log10_delays, np.log10(shares) - log10_delays, rows**-0.5 / LN10)
+    return DelayDistribution.from_shape(log10_delays, np.log10(shares) - log10_delays, rows**-0.5 / LN_10)
 
 
 def _away_from_zero(power: Array) -> Array:

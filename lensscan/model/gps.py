@@ -3,6 +3,11 @@
 import functools
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lensscan.model.arrays import Array
+
 _EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
 _TAI_MINUS_GPS = 19
 
@@ -13,23 +18,28 @@ LATEST_GPS = 4e9
 
 @functools.cache
 def _leap_seconds() -> list[tuple[float, int]]:
-    """Newest first: calendar seconds since the epoch, and GPS - UTC from then on."""
+    """Oldest first: calendar seconds since the epoch, and GPS - UTC from then on."""
     import erfa  # its built-in table needs neither astropy nor a download
 
     return [
         ((datetime(year, month, 1, tzinfo=UTC) - _EPOCH).total_seconds(), round(tai_utc) - _TAI_MINUS_GPS)
-        for year, month, tai_utc in reversed(erfa.leap_seconds.get().tolist())
+        for year, month, tai_utc in erfa.leap_seconds.get().tolist()
         if year >= 1980
     ]
 
 
+def leap_seconds_at(gps: ArrayLike) -> Array:
+    """GPS - UTC, in seconds."""
+    starts, leaps = np.transpose(_leap_seconds())
+    return np.r_[0, leaps][np.searchsorted(starts + leaps, np.asarray(gps), side="right")]
+
+
 def utc_from_gps(gps: float) -> datetime:
     """The UTC second that holds this time. A leap second counts as the second after it."""
-    offset = next((leaps for start, leaps in _leap_seconds() if gps - leaps >= start), 0)
-    return _EPOCH + timedelta(seconds=gps // 1 - offset)
+    return _EPOCH + timedelta(seconds=gps // 1 - float(leap_seconds_at(gps)))
 
 
 def gps_from_utc(moment: datetime) -> float:
     """The GPS time of a datetime that has a time zone."""
     seconds = (moment - _EPOCH).total_seconds()
-    return seconds + next((leaps for start, leaps in _leap_seconds() if seconds >= start), 0)
+    return seconds + max((leaps for start, leaps in _leap_seconds() if seconds >= start), default=0)

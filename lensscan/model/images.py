@@ -2,7 +2,15 @@
 
 from dataclasses import dataclass
 
+from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+
+MAX_IMAGES = 4  # as many as a galaxy makes
+
+
+def check_image_count(count: int) -> None:
+    if not 1 <= count <= MAX_IMAGES:
+        raise InputError(f"{count} events were given. A source takes one to {MAX_IMAGES}.")
 
 
 @dataclass(frozen=True)

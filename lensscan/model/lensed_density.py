@@ -22,7 +22,7 @@ import numpy as np
 from lensscan.model.arrays import Array
 from lensscan.model.population import Population
 from lensscan.model.redshift import MAX_REDSHIFT
-from lensscan.model.tabulated import cumulative_integral
+from lensscan.model.tabulated import cumulative_integral, interpolate_grid
 
 _LOG_MASS_STEP = 0.025
 _SUBSTEPS = 10  # of the redshift integral, in each step of ln mass
@@ -51,22 +51,8 @@ class LensedTable(NamedTuple):
     def flattened(self, mass_1: Array, mass_2: Array, farthest: Array) -> Array:
         """H_N."""
         point = (np.log(mass_1), np.sqrt(np.log(mass_1 / mass_2)), np.log(farthest))
-        return np.square(np.square(self._interpolate(point)))
-
-    def _interpolate(self, point: tuple[Array, Array, Array]) -> Array:
-        cells, fractions = [], []
-        for coordinate, origin, step, size in zip(
-            point, self.origin, self.step, self.root.shape, strict=True
-        ):
-            position = np.clip((coordinate - origin) / step, 0, size - 1)
-            cells.append(np.minimum(position.astype(int), size - 2))
-            fractions.append(position - cells[-1])
-        values = np.zeros(cells[0].shape)
-        (i, j, k), (x, y, z) = cells, fractions
-        for a, b in np.ndindex(2, 2):
-            along_distance = self.root[i + a, j + b, k] * (1 - z) + self.root[i + a, j + b, k + 1] * z
-            values += (x if a else 1 - x) * (y if b else 1 - y) * along_distance
-        return values
+        places = ((x - origin) / step for x, origin, step in zip(point, self.origin, self.step, strict=True))
+        return np.square(np.square(interpolate_grid(self.root, *places)))
 
 
 def lensed_table(population: Population, images: int) -> LensedTable:

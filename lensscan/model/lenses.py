@@ -19,9 +19,7 @@ import numpy as np
 from lensscan.model.arrays import Array
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.sie import MAX_IMAGES, LensedImages, largest_deflection, solve_images
-
-LIGHT_SPEED = 299_792.458  # km/s
-MEGAPARSEC = 3.085_677_581_491_367e19  # km
+from lensscan.model.units import MEGAPARSEC, SPEED_OF_LIGHT
 
 DISPERSION_SCALE = 161.0  # sigma*, km/s
 DISPERSION_SLOPE = 2.32  # a
@@ -64,8 +62,8 @@ def draw_lensed_images(
 
 def time_unit(dispersion: Array | float, distance_fraction: Array | float, distance: Array | float) -> Array:
     """Seconds for each unit of a lens's delays, from sigma (km/s), x and the source's comoving distance."""
-    geometry = distance_fraction * (1 - distance_fraction) * distance * MEGAPARSEC / LIGHT_SPEED
-    return np.asarray(16 * np.pi**2 * (dispersion / LIGHT_SPEED) ** 4 * geometry)
+    geometry = distance_fraction * (1 - distance_fraction) * distance * MEGAPARSEC / SPEED_OF_LIGHT
+    return np.asarray(16 * np.pi**2 * (1000 * dispersion / SPEED_OF_LIGHT) ** 4 * geometry)
 
 
 def axis_ratio_density(axis_ratio: Array, dispersion: Array) -> Array:

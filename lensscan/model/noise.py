@@ -9,12 +9,12 @@ import numpy as np
 
 from lensscan.model.arrays import Array
 from lensscan.model.networks import Detector
+from lensscan.model.units import MEGAPARSEC, SPEED_OF_LIGHT
 
 _FREQUENCY_STEP = 1 / 16  # Hz
 _MAXIMUM_FREQUENCY = 4096.0
 _BNS_CHIRP_TIME = 1.4 * 2**-0.2 * 4.925491e-6  # G Mc / c^3, s
 _BNS_BAND = (10.0, 1570.0)  # Hz, up to the innermost stable orbit
-_MEGAPARSEC = 1.029271e14  # light seconds
 _HORIZON_OVER_RANGE = 2.2648
 
 
@@ -40,4 +40,4 @@ def bns_range(frequencies: Array, density: Array) -> float:
     band = (frequencies >= _BNS_BAND[0]) & (frequencies <= _BNS_BAND[1])
     integral = np.trapezoid(frequencies[band] ** (-7 / 3) / density[band], frequencies[band])
     horizon = np.sqrt(5 / 6 * integral) * np.pi ** (-2 / 3) * _BNS_CHIRP_TIME ** (5 / 6) / 8
-    return float(horizon / _MEGAPARSEC / _HORIZON_OVER_RANGE)
+    return float(horizon * SPEED_OF_LIGHT / MEGAPARSEC / _HORIZON_OVER_RANGE)

@@ -24,8 +24,9 @@ from lensscan.model.pair_classes import (
 )
 from lensscan.model.pair_table import PairTable
 from lensscan.model.population import Population
-from lensscan.model.runs import DAY
 from lensscan.model.selection_grid import SelectionGrid
+from lensscan.model.units import DAY
+from lensscan.model.weights import effective_count
 
 _POSITION_STRATA = 80
 _LAG_LATTICE = range(-130, 7)  # as in image_pairs, in steps of DELAY_STEP
@@ -83,7 +84,7 @@ def _table_pairs(table: PairTable, population: Population, reach: Array, network
         pace /= population.cosmology.comoving_distance(table.redshift)
     position = np.log10(np.minimum(earlier, later)) / MAGNIFICATION_STEP
     seen = table.shares * np.interp(position, MAGNIFICATION_LATTICE, reach, 0, 0)
-    effective = seen.sum() ** 2 / (seen @ seen) if seen.any() else 0.0
+    effective = effective_count(seen) if seen.any() else 0.0
     if effective < _FEWEST_DETECTED_ROWS:
         raise InputError(
             f"model {population.model.name}: among the pairs that {network} detects, its table counts as "

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.model.arrays import Array
-from lensscan.model.lensed_density import LensedTable, lensed_table, tabulate_roots
-from lensscan.model.pair_classes import LN_DELAYS, LN_MAGNIFICATIONS, RHO_STEP, RHOS, at_delay
+from lensscan.model.lensed_density import lensed_table, tabulate_roots
+from lensscan.model.pair_classes import LN_DELAYS, LN_MAGNIFICATIONS, RHO_STEP, RHOS
 from lensscan.model.population import Population
 from lensscan.model.redshift import MAX_REDSHIFT
 
@@ -35,18 +35,6 @@ class PairWeights(NamedTuple):
     ratio: Array  # float32 [ln delay in s, j, rho]; one row if the delay does not matter
     ratio_origin: Array  # of ln delay and rho
     ratio_step: Array
-
-    def density(self, mass_1: Array, mass_2: Array, distances: list[Array], delay: float) -> Array:
-        """p(m1, m2, d_1, d_2 | delay), per Msun^2 Mpc^2. `delay` is d_2's time less d_1's, in seconds."""
-        earlier, later = distances if delay >= 0 else distances[::-1]
-        rho, farthest = np.log(later / earlier), np.maximum(earlier, later)
-        nodes = self.ratio_origin[1] + self.ratio_step[1] * np.arange(self.ratio.shape[2])
-        terms = [
-            LensedTable(root, self.origin, self.step, 2).flattened(mass_1, mass_2, farthest)
-            * np.interp(rho, nodes, ratio)
-            for root, ratio in zip(self.root, at_delay(self.ratio, delay), strict=True)
-        ]
-        return np.sum(terms, axis=0) * (earlier * later) ** 2
 
 
 def pair_weights(population: Population) -> PairWeights:

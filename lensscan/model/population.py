@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chi_eff_of
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.definition import Model
 from lensscan.model.masses import MassDistribution
@@ -54,7 +55,7 @@ class Population:
 
     def draw_chi_eff(self, mass_ratio: Array, rng: np.random.Generator) -> Array:
         first, second = self.model.spins.draw_aligned(np.shape(mass_ratio), rng)
-        return (first + mass_ratio * second) / (1 + mass_ratio)
+        return chi_eff_of(first, second, mass_ratio)
 
     @property
     def pair_classes(self) -> PairClasses:

@@ -10,6 +10,7 @@ from lensscan.model.arrays import Array
 
 REFERENCE_MASS_DENSITY = 2 / 198**2  # per Msun^2: m1 >= m2, as if both ran from 2 to 200
 REFERENCE_MAX_SPIN = 0.99
+FEWEST_EFFECTIVE_SAMPLES = 20  # with fewer, an event is refused
 
 
 @dataclass(frozen=True)
@@ -24,3 +25,8 @@ class Posterior:
     weight: Array  # sample weight x reference prior / sampling prior; any positive scale
     chi_eff: Array | None = None  # None where the analysis had no spins, or fixed them
     cos_theta_jn: Array | None = None  # None where the inclination is not given
+
+    def take(self, rows: Array | slice) -> "Posterior":
+        """Those samples, in double precision."""
+        given = {name: column for name, column in vars(self).items() if column is not None}
+        return Posterior(**{name: column[rows].astype(float) for name, column in given.items()})

@@ -10,13 +10,13 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lensscan.errors import InputError
 from lensscan.locations import catalogs_folder
 from lensscan.model.arrays import Array
 from lensscan.model.networks import get_network
-
-DAY = 86_400.0  # s
+from lensscan.model.units import DAY
 
 
 class Window(NamedTuple):
@@ -33,6 +33,17 @@ def known_runs() -> tuple[Window, ...]:
     with (catalogs_folder() / "runs.csv").open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     return tuple(Window(row["run"], float(row["start"]), float(row["end"]), row["network"]) for row in rows)
+
+
+def window_spans(windows: Sequence[Window]) -> Array:
+    """[window, start or end]"""
+    return np.array([(window.start, window.end) for window in windows], float)
+
+
+def window_of(gps: ArrayLike, windows: Sequence[Window]) -> Array:
+    """The place of the window that holds each time, or else of the nearest."""
+    (start, end), times = window_spans(windows).T, np.asarray(gps)[..., None]
+    return np.argmin(np.maximum(start - times, times - end), axis=-1)
 
 
 def observing_windows(

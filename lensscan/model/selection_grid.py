@@ -18,39 +18,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import symmetric_mass_ratio
 from lensscan.model.networks import Detector, Network, Site
 
 BATCHES = 16  # independent parts of the bank, whose scatter gives the Monte Carlo error
 BATCH_SIZE = 64
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval evenly
 
-ARRAY_DIMENSIONS = {
-    "network_json": ("byte",),
-    "mass_ratio": ("mass_ratio",),
-    "total_mass": ("total_mass",),
-    "fine_total_mass": ("fine_total_mass",),
-    "threshold_distance": ("threshold_distance",),
-    "ln_face_on_snr": ("mass_ratio", "fine_total_mass", "detector"),
-    "ln_bandwidth": ("mass_ratio", "fine_total_mass", "detector"),
-    "ln_rms_snr": ("mass_ratio", "fine_total_mass", "detector"),
-    "ln_relative_snr": ("mass_ratio", "total_mass", "binary", "polarisation", "detector"),
-    "detection_probability": ("mass_ratio", "total_mass", "duty_factors", "threshold_distance"),
-}
-
 
 @dataclass(frozen=True, eq=False)
 class SelectionGrid:
-    """Tables with the dimensions of ARRAY_DIMENSIONS. Masses are detector-frame, and SNRs at 1 Mpc."""
+    """Masses are detector-frame, and SNRs at 1 Mpc."""
 
     network: Network
     mass_ratio: Array  # m2 / m1, rising
     total_mass: Array  # Msun, even in the logarithm
     fine_total_mass: Array  # the same range, for tables that are small enough
     threshold_distance: Array  # Mpc: luminosity distance x the threshold on the network SNR
+    # These three are [mass ratio, fine total mass, detector].
     ln_face_on_snr: Array  # of a binary without spins
     ln_bandwidth: Array  # of the same, Hz
     ln_rms_snr: Array  # of one polarisation, over the bank
+    # [mass ratio, total mass, binary, polarisation, detector]
     ln_relative_snr: Array  # a and b over that; it varies slowly with mass, so few nodes suffice
+    # [mass ratio, total mass, duty_factors, threshold distance]
     detection_probability: Array  # duty_factors = 0: all detectors on; 1: each by its duty factor
 
     def optimal_snr(self, mass_1: ArrayLike, mass_2: ArrayLike) -> Array:
@@ -97,9 +88,9 @@ class SelectionGrid:
     def _snr(self, ln_snr: Array, mass_1: ArrayLike, mass_2: ArrayLike) -> Array:
         """Beyond the light edges an inspiral has SNR ~ M^(5/6) eta^(1/2); beyond the heavy one, none."""
         total = np.add(mass_1, mass_2)
-        eta = _symmetric_mass_ratio(np.divide(mass_2, mass_1))
+        eta = symmetric_mass_ratio(np.divide(mass_2, mass_1))
         beyond = np.minimum(total / self.total_mass[0], 1) ** (5 / 6) * (total <= self.total_mass[-1])
-        beyond *= np.sqrt(np.minimum(eta / _symmetric_mass_ratio(self.mass_ratio[0]), 1))
+        beyond *= np.sqrt(np.minimum(eta / symmetric_mass_ratio(self.mass_ratio[0]), 1))
         return np.exp(self._interpolate(ln_snr, mass_1, mass_2)) * beyond[..., None]
 
     def _interpolate(self, table: Array, mass_1: ArrayLike, mass_2: ArrayLike) -> Array:
@@ -112,8 +103,8 @@ class SelectionGrid:
         return _blend(upper, lower, down)
 
     def _locate_row(self, mass_1: ArrayLike, mass_2: ArrayLike) -> tuple[Array, Array]:
-        eta = _symmetric_mass_ratio(np.divide(mass_2, mass_1))
-        return _locate(np.log(_symmetric_mass_ratio(self.mass_ratio)), np.log(eta))
+        eta = symmetric_mass_ratio(np.divide(mass_2, mass_1))
+        return _locate(np.log(symmetric_mass_ratio(self.mass_ratio)), np.log(eta))
 
 
 def _blend(first: Array, second: Array, fraction: Array) -> Array:
@@ -123,10 +114,6 @@ def _blend(first: Array, second: Array, fraction: Array) -> Array:
 
 def _table_names() -> list[str]:
     return [field.name for field in fields(SelectionGrid) if field.name != "network"]
-
-
-def _symmetric_mass_ratio(mass_ratio: Array) -> Array:
-    return mass_ratio / (1 + mass_ratio) ** 2
 
 
 def _locate(nodes: Array, value: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lensscan.model.antenna import antenna_patterns, draw_directions
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chi_eff_of
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.tabulated import Tabulated
@@ -94,5 +95,5 @@ def _spin_weight(population: Population, binary: Array, mass_ratio: Array) -> Ar
     if population.model.spins.kind == "uniform":
         return 1.0
     bank = isotropic_binaries(BATCHES, BATCH_SIZE)
-    chi_eff = (bank.spin_1[binary, 2] + mass_ratio * bank.spin_2[binary, 2]) / (1 + mass_ratio)
+    chi_eff = chi_eff_of(bank.spin_1[binary, 2], bank.spin_2[binary, 2], mass_ratio)
     return population.spin_ratio(chi_eff, mass_ratio)

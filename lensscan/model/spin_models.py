@@ -15,6 +15,7 @@ from scipy.special import betainc, ndtr, ndtri
 from lensscan.model.arrays import Array
 from lensscan.model.posterior import REFERENCE_MAX_SPIN
 from lensscan.model.section import Section
+from lensscan.model.tabulated import interpolate_grid
 
 _SIZE_CELLS = 400
 _ALIGNED_EDGES = np.linspace(-1, 1, 801)  # in units of the largest size
@@ -49,12 +50,8 @@ class BetaSpins(Section):
     tilt_width: Annotated[float, Field(ge=0.1, le=100)] = 1.5
 
     def ratio(self, chi_eff: Array, mass_ratio: Array) -> Array:
-        from scipy.ndimage import map_coordinates
-
-        chi_eff, mass_ratio = np.broadcast_arrays(chi_eff, mass_ratio)
         column = (chi_eff / REFERENCE_MAX_SPIN + 1) / 2 * (_CHI_EDGES.size - 1) - 0.5
-        points = [np.ravel(mass_ratio) * (_RATIO_NODES - 1), np.ravel(column)]
-        return map_coordinates(_ratio_table(self), points, order=1, mode="nearest").reshape(chi_eff.shape)
+        return interpolate_grid(_ratio_table(self), mass_ratio * (_RATIO_NODES - 1), column)
 
     def draw_aligned(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         uniform, least = rng.random((2, *shape)), ndtr(-2 / self.tilt_width)

@@ -9,10 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from lensscan.model.arrays import Array
 from lensscan.model.posterior import REFERENCE_MAX_SPIN
+from lensscan.model.tabulated import interpolate_grid
 
 _RATIO_NODES = 33  # even in sqrt(q), since the cusp at chi_eff = 0 sharpens as q falls
 _SPIN_NODES = 257  # even in the angle arcsin(sqrt|chi_eff|), to resolve that cusp and the far tail
@@ -43,28 +44,10 @@ def isotropic_chi_eff_at_score(score: Array, mass_ratio: Array) -> Array:
     return chi_eff
 
 
-def isotropic_chi_eff_cdf(
-    chi_eff: ArrayLike, mass_ratio: ArrayLike, max_spin: float = REFERENCE_MAX_SPIN
-) -> Array:
-    return ndtr(isotropic_chi_eff_score(chi_eff, mass_ratio, max_spin))
-
-
-def draw_isotropic_chi_eff(mass_ratio: Array, rng: np.random.Generator) -> Array:
-    shape = (2, *np.shape(mass_ratio))
-    first, second = rng.uniform(0, REFERENCE_MAX_SPIN, shape) * rng.uniform(-1, 1, shape)
-    return (first + mass_ratio * second) / (1 + mass_ratio)
-
-
 def _look_up(table: Array, scaled_spin: Array, mass_ratio: ArrayLike) -> Array:
-    """Bilinear interpolation."""
     row = np.sqrt(np.clip(mass_ratio, 0, 1)) * (_RATIO_NODES - 1)
     column = np.arcsin(np.sqrt(np.minimum(scaled_spin, 1))) * (2 / np.pi) * (_SPIN_NODES - 1)
-    i = np.minimum(row.astype(int), _RATIO_NODES - 2)
-    j = np.minimum(column.astype(int), _SPIN_NODES - 2)
-    down, across = row - i, column - j
-    upper = table[i, j] * (1 - across) + table[i, j + 1] * across
-    lower = table[i + 1, j] * (1 - across) + table[i + 1, j + 1] * across
-    return upper * (1 - down) + lower * down
+    return interpolate_grid(table, row, column)
 
 
 @cache

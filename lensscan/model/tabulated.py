@@ -1,6 +1,7 @@
-"""A one-dimensional distribution known through its values on a grid."""
+"""Functions and distributions that are known through their values on a grid."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lensscan.model.arrays import Array
 
@@ -8,6 +9,16 @@ from lensscan.model.arrays import Array
 def cumulative_integral(values: Array, nodes: Array) -> Array:
     """The trapezoid integral from the first node to each node."""
     return np.concatenate([[0.0], np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(nodes))])
+
+
+def interpolate_grid(table: Array, *positions: ArrayLike) -> Array:
+    """Linearly, at fractional indices that broadcast together. Beyond the grid, the edge value holds."""
+    from scipy.ndimage import map_coordinates  # not needed to read a store
+
+    inside = [np.clip(place, 0, size - 1) for place, size in zip(positions, table.shape, strict=True)]
+    points = np.array(np.broadcast_arrays(*inside))
+    values = map_coordinates(table, points.reshape(table.ndim, -1), float, order=1, mode="nearest")
+    return values.reshape(points.shape[1:])
 
 
 class Tabulated:

@@ -13,6 +13,7 @@ import numpy as np
 from lensscan.model.arrays import Array
 from lensscan.model.posterior import REFERENCE_MAX_SPIN
 from lensscan.model.tabulated import cumulative_integral
+from lensscan.model.units import MEGAPARSEC
 
 _TOTAL_MASS = 60.0  # M0, Msun
 _REFERENCE_FREQUENCY = 20.0  # Hz at M0; isotropic spins stay isotropic at any other
@@ -68,7 +69,7 @@ def polarisation_power(mass_ratio: float, binaries: Binaries) -> Array:
             *spin_1,
             *spin_2,
             _REFERENCE_FREQUENCY,
-            1e6 * lal.PC_SI,
+            MEGAPARSEC,
             inclination,
             None,
             lalsimulation.IMRPhenomXPHM,

@@ -7,32 +7,20 @@ from typing import Any
 import numpy as np
 
 from lensscan.errors import InputError
-from lensscan.model.definition import Model
-from lensscan.model.images import ImageSamples
+from lensscan.model.images import ImageSamples, check_image_count
 from lensscan.model.population import Population
-from lensscan.model.selection_grid import SelectionGrid
-from lensscan.scan.caches.delays import pair_population
 from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.joint_draws import draw_joint
+from lensscan.statistics.pair_kernel import NO_OVERLAP
 from lensscan.statistics.record import log_evidence
 from lensscan.statistics.second_step import SourceDraws, draw_source
 from lensscan.statistics.sky_map import SkyMap, sky_map_of_record, sky_map_of_samples
 
-MOST_IMAGES = 4
 DEFAULT_SAMPLES = 10_000
 NO_SPIN_FLAGS = {"no_spin", "spins_fixed"}
 _PROPOSALS_PER_DRAW = 4
 _SECOND_TRY = 8  # times as many proposals, where the population keeps few of them
 _MOST_PROPOSALS = 1_000_000
-_NO_OVERLAP = 1e-18  # as in a scan; draws from further out would be the fit's invention
-
-
-def population_of(store: ScanStore) -> Population:
-    model = Model.model_validate(store.attributes["model"])
-    if not model.magnification.depends_on_delay:
-        return Population(model)
-    grid = store.read_group(f"selection/{store.attributes['delay_network']}")
-    return pair_population(model, SelectionGrid.from_arrays(grid))
 
 
 def model_settings(store: ScanStore) -> dict[str, Any]:
@@ -56,8 +44,7 @@ class Candidate:
         samples: int = DEFAULT_SAMPLES,
         seed: int = 0,
     ) -> None:
-        if not 1 <= len(places) <= MOST_IMAGES:
-            raise InputError(f"{len(places)} events were given. A source takes one to {MOST_IMAGES}.")
+        check_image_count(len(places))
         self.places, self.population = list(places), population
         self.names: list[str] = store.read("name")[self.places].tolist()
         self.gps: list[float] = store.read("gps")[self.places].tolist()
@@ -108,7 +95,7 @@ class Candidate:
         rng = np.random.default_rng(self._seed)
         joint = draw_joint(self._records, int(np.clip(proposals, 4096, _MOST_PROPOSALS)), rng)
         try:
-            if not self.overlap > _NO_OVERLAP:
+            if not self.overlap > NO_OVERLAP:  # draws from further out would be the fit's invention
                 raise InputError("They disagree in masses, spin or sky, so they cannot have one source.")
             return draw_source(joint, self.population, self._samples, rng, gps=self.gps)
         except InputError as error:

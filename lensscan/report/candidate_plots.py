@@ -10,9 +10,11 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of
 from lensscan.report.candidate import NO_SPIN_FLAGS, Candidate
 from lensscan.report.style import IMAGE_COLOURS, JOINT, label_of, new_figure
 from lensscan.report.wording import fixed
+from lensscan.scan.store.derived import catalog_terms
 
 _FOR, _AGAINST = "#2e8b57", "#b2453c"
 _BINS = 120
@@ -24,7 +26,7 @@ def posterior_plot(candidate: Candidate) -> Figure:
     curves: list[tuple[str, dict[str, Array]]] = []
     for colour, x, flags in zip(IMAGE_COLOURS, candidate.alone, candidate.flags, strict=False):
         own = {
-            "chirp_mass": (x.mass_1 * x.mass_2) ** 0.6 / (x.mass_1 + x.mass_2) ** 0.2,
+            "chirp_mass": chirp_mass_of(x.mass_1, x.mass_2),
             "mass_ratio": x.mass_2 / x.mass_1,
             "distance": x.distances[0] / 1000,
         }
@@ -87,7 +89,7 @@ def odds_factors(pair: Mapping[str, float], scalars: Mapping[str, float]) -> dic
         "Masses and spin": pair["log10_overlap"] - pair["log10_sky_overlap"],
         "Sky": pair["log10_sky_overlap"],
         "Distances and\npopulation": pair["log10_coherence"] - pair["log10_overlap"],
-        "Selection": 2 * scalars["log10_alpha"] - scalars["log10_beta"],
+        "Selection": catalog_terms(scalars)["log10_bayes_factor"],
         "Time delay": pair["log10_time_delay_factor"],
         "Prior odds": scalars["log10_prior_odds"],
     }

@@ -6,13 +6,16 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lensscan.model.delays import DelayDistribution
-from lensscan.model.runs import Window
 from lensscan.model.timing import unrelated_delay_density
+from lensscan.model.units import DAY
 from lensscan.report.style import JOINT, LENSED, UNRELATED, new_figure
 from lensscan.report.survey import ODDS_EDGES, Survey
+from lensscan.scan.store.assumptions import (
+    stored_delays,
+    stored_windows,
+)
 from lensscan.scan.store.background import Background
-from lensscan.scan.store.derived import DAY
+from lensscan.scan.store.derived import catalog_terms
 from lensscan.scan.store.reading import ScanStore
 
 _ODDS_LABEL = "log$_{10}$ odds of lensing"
@@ -79,15 +82,13 @@ def significance_plot(survey: Survey, background: Background | None) -> Figure:
 
 def delay_plot(store: ScanStore, best: pd.DataFrame) -> Figure:
     """Both densities within the observing windows, and the delay of each of the ranked pairs `best`."""
-    windows = [Window(**window) for window in store.attributes["windows"]]
-    lens = DelayDistribution.from_arrays(store.read_group("delays"))
+    windows = stored_windows(store)
+    lens = stored_delays(store)
     observed = np.maximum(best["delay_days"].to_numpy(float) * DAY, 1.0)
     span = max(window.end for window in windows) - min(window.start for window in windows)
     delay = np.geomspace(observed.min(initial=60.0) / 2, 1.3 * span, 1200)
     unrelated = unrelated_delay_density(windows, delay) * delay * np.log(10)
-    factor = (
-        10 ** lens.log10_density(delay) * store.scalars["live_time"] / (2 * store.scalars["pair_fraction"])
-    )
+    factor = 10 ** (lens.log10_density(delay) + catalog_terms(store.scalars)["log10_time_delay_factor"])
     with new_figure() as figure:
         densities, pairs = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
         densities.plot(delay, unrelated * factor, color=LENSED, label="if lensed")

@@ -3,11 +3,11 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 from lensscan.joint.weighing import JointResult
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.destination import replacing
+from lensscan.report.json_values import json_value
 from lensscan.report.markup import embed, render
 from lensscan.report.sample_export import write_bilby_result
 from lensscan.report.sky_plot import sky_plot
@@ -18,7 +18,7 @@ FILES = ("joint_result.json", "skymap.fits", "report.html", RESULT)
 
 
 def write_joint(folder: Path, result: JointResult) -> None:
-    names, record = list(result.sky_maps), _strict(result.record)
+    names, record = list(result.sky_maps), json_value(result.record)
     with replacing(folder, FILES) as (samples, sky_map, page, numbers):
         write_bilby_result(samples, result.samples, record)
         header = {"OBJECT": " + ".join(names), "VERSION": record["lensscan_version"]}
@@ -40,14 +40,3 @@ def _measured(value: float, error: float) -> str:
     if math.isinf(value):
         return "infinite" if value > 0 else "minus infinity"
     return f"{value:.2f} ± {max(error, 0.01):.2f}"
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no infinity or NaN. They are spelled as in every command's `--format json`."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_strict(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else f"{'-' * (value < 0)}Infinity"
-    return value

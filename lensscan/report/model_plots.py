@@ -14,18 +14,11 @@ from lensscan.model.selection import lensed_detections
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.model.tabulated import Tabulated
 from lensscan.report.style import IMAGE_COLOURS, JOINT, LENSED, MUTED, UNRELATED, label_of, new_figure
-from lensscan.scan.store.reading import ScanStore
 
 _NETWORK_COLOURS = (*IMAGE_COLOURS, "#e69f00", "#56b4e9", JOINT)
 _EPSILON_EDGES = np.geomspace(0.02, MAX_REDSHIFT, 37)
 _NOISIEST = 0.35  # the relative error above which a bin of epsilon is not drawn
 _REACH = 0.1  # the detection probability of the line drawn for each network
-
-
-def observing_grids(store: ScanStore) -> dict[str, SelectionGrid]:
-    """By network, in the order of the observing runs."""
-    networks = dict.fromkeys(window["network"] for window in store.attributes["windows"])
-    return {name: SelectionGrid.from_arrays(store.read_group(f"selection/{name}")) for name in networks}
 
 
 def mass_plot(population: Population) -> Figure:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import shlex
 from collections import Counter
 from datetime import UTC, datetime
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,21 +12,26 @@ import numpy as np
 import pandas as pd
 
 import lensscan
-from lensscan.errors import InputError
 from lensscan.model.population import Population
+from lensscan.progress import Display
 from lensscan.report import catalog_plots, model_plots, wording
-from lensscan.report.candidate import Candidate, model_settings, population_of, split_flags
+from lensscan.report.candidate import Candidate, model_settings, split_flags
 from lensscan.report.candidate_plots import odds_plot, posterior_plot
 from lensscan.report.destination import check_writable, replacing
 from lensscan.report.markup import embed, render
 from lensscan.report.sky_plot import sky_plot
 from lensscan.report.survey import survey_pairs
+from lensscan.scan.caches.delays import stored_population
 from lensscan.scan.results.dataset import events, store_behind
 from lensscan.scan.results.event_lookup import find_events
 from lensscan.scan.results.ranking import rank
+from lensscan.scan.store.assumptions import (
+    observing_grids,
+)
 from lensscan.scan.store.background import Background, read_background
 from lensscan.scan.store.reading import ScanStore
 from lensscan.scan.store.tiles import count_pairs
+from lensscan.user_input import whole_number
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -45,18 +49,27 @@ def report(
     output: str | Path = "report.html",
     top: int = DEFAULT_TOP,
     overwrite: bool = False,
+    progress: bool = True,
 ) -> Path:
     """Write a page that works offline, with the `top` candidates in detail, and return its path."""
-    if not (isinstance(top, Integral) and 1 <= top <= _TABLE_ROWS):
-        raise InputError(f"top is {top!r}: give a whole number from 1 to {_TABLE_ROWS}.")
+    top = whole_number("top", top, most=_TABLE_ROWS)
     scan, path = store_behind(store), Path(output).expanduser()
     check_writable(path, overwrite=overwrite)
-    population = population_of(scan)
+    population = stored_population(scan)
     event_table, ranked = events(store), rank(store, top=_TABLE_ROWS)
     event_table["flags"] = event_table["flags"].map(split_flags)
     pairs = _pairs(ranked, event_table)
     with_odds = [pair for pair in pairs if pair["log10_odds"] > -np.inf]
     background = read_background(scan)
+    with Display(visible=progress).bar("Drawing figures", len(with_odds[:top]) + 2) as advance:
+        details = []
+        for pair in with_odds[:top]:
+            details.append(_detail(scan, population, pair))
+            advance(1)
+        catalog = _catalog(scan, ranked, background)
+        advance(1)
+        model_figures = _model_figures(scan, population)
+        advance(1)
     page = render(
         "report.html",
         say=wording,
@@ -68,9 +81,9 @@ def report(
         n_pairs=count_pairs(scan.n_events),
         pairs=pairs,
         best=with_odds[0] if with_odds else None,
-        details=[_detail(scan, population, pair) for pair in with_odds[:top]],
-        catalog=_catalog(scan, ranked, background),
-        model_figures=_model_figures(scan, population),
+        details=details,
+        catalog=catalog,
+        model_figures=model_figures,
         events=_events(event_table),
         commands=_commands(scan, background, path, top),
         version=lensscan.__version__,
@@ -136,7 +149,7 @@ def _catalog(store: ScanStore, ranked: pd.DataFrame, background: Background | No
 
 
 def _model_figures(store: ScanStore, population: Population) -> dict[str, Any]:
-    grids = model_plots.observing_grids(store)
+    grids = observing_grids(store)
     return {
         "masses": embed(model_plots.mass_plot(population), "The model's source-frame masses"),
         "redshifts": embed(model_plots.redshift_plot(population), "Redshifts of lensed and other sources"),

@@ -11,14 +11,18 @@ from matplotlib.figure import Figure
 
 from lensscan.errors import InputError
 from lensscan.report import catalog_plots, model_plots
-from lensscan.report.candidate import Candidate, population_of
+from lensscan.report.candidate import Candidate
 from lensscan.report.candidate_plots import odds_plot, posterior_plot
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.sky_plot import sky_plot
 from lensscan.report.survey import survey_pairs
+from lensscan.scan.caches.delays import stored_population
 from lensscan.scan.results.dataset import store_behind
 from lensscan.scan.results.event_lookup import find_events
 from lensscan.scan.results.ranking import rank
+from lensscan.scan.store.assumptions import (
+    observing_grids,
+)
 from lensscan.scan.store.background import read_background
 from lensscan.scan.store.derived import pair_columns
 from lensscan.scan.store.reading import ScanStore
@@ -34,12 +38,10 @@ _OF_CATALOG: dict[str, Callable[[ScanStore], Figure]] = {
     "matrix": lambda scan: catalog_plots.matrix_plot(survey_pairs(scan)),
     "significance": lambda scan: catalog_plots.significance_plot(survey_pairs(scan), read_background(scan)),
     "delays": lambda scan: catalog_plots.delay_plot(scan, rank(scan.location, top=_RANKED)),
-    "masses": lambda scan: model_plots.mass_plot(population_of(scan)),
-    "redshifts": lambda scan: model_plots.redshift_plot(population_of(scan)),
-    "selection": lambda scan: model_plots.selection_plot(
-        population_of(scan), model_plots.observing_grids(scan)
-    ),
-    "epsilon": lambda scan: model_plots.epsilon_plot(population_of(scan), model_plots.observing_grids(scan)),
+    "masses": lambda scan: model_plots.mass_plot(stored_population(scan)),
+    "redshifts": lambda scan: model_plots.redshift_plot(stored_population(scan)),
+    "selection": lambda scan: model_plots.selection_plot(stored_population(scan), observing_grids(scan)),
+    "epsilon": lambda scan: model_plots.epsilon_plot(stored_population(scan), observing_grids(scan)),
 }
 _OF_CANDIDATE: dict[str, Callable[[Candidate], Figure]] = {
     "posteriors": posterior_plot,
@@ -66,7 +68,7 @@ def plot(store: str | Path | Dataset, kind: str, *events: str) -> Figure:
     places = find_events(scan, events or _best_pair(scan))
     if kind == "odds":
         return odds_plot(_pair_values(scan, places), scan.scalars)
-    return _OF_CANDIDATE[kind](Candidate(scan, places, population_of(scan)))
+    return _OF_CANDIDATE[kind](Candidate(scan, places, stored_population(scan)))
 
 
 def _best_pair(store: ScanStore) -> list[str]:

@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from lensscan.model.arrays import Array
+from lensscan.model.sky import sky_vectors
 from lensscan.report.style import IMAGE_COLOURS, JOINT, MUTED, label_of, new_figure, rounded
-from lensscan.statistics.coordinates import sky_vectors
 from lensscan.statistics.sky_map import SkyMap
 
 _LEVEL = 0.9

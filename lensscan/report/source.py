@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import json
 import logging
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import lensscan
-from lensscan.errors import InputError
-from lensscan.report.candidate import DEFAULT_SAMPLES, NO_SPIN_FLAGS, Candidate, model_settings, population_of
+from lensscan.report.candidate import DEFAULT_SAMPLES, NO_SPIN_FLAGS, Candidate, model_settings
 from lensscan.report.corner_plot import corner_plot
 from lensscan.report.destination import check_writable, replacing
 from lensscan.report.sample_export import write_bilby_result, write_samples_table
 from lensscan.report.sky_plot import sky_plot
+from lensscan.scan.caches.delays import stored_population
 from lensscan.scan.results.dataset import store_behind
 from lensscan.scan.results.event_lookup import find_events
+from lensscan.statistics.intervals import intervals
 from lensscan.statistics.sky_map import write_sky_map
+from lensscan.user_input import whole_number
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -42,17 +43,13 @@ def source(
 ) -> pd.DataFrame:
     """Posterior samples of the source, if these one to four events are its lensed images.
 
-    Images are numbered by arrival time. The table's `attrs` hold their names, the 90% sky areas and all that
-    was assumed. With `output`, that folder gets the samples, the corner plot and the joint sky map.
+    Images are numbered by arrival time. The table's `attrs` hold their names, 90% sky areas and intervals,
+    and all that was assumed. With `output`, that folder gets the samples, the corner plot and the sky map.
     """
-    fewest, most = _SAMPLE_RANGE
-    if not (isinstance(samples, Integral) and fewest <= samples <= most):
-        raise InputError(f"samples is {samples!r}: give a whole number from {fewest} to {most}.")
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise InputError(f"seed is {seed!r}: give a whole number of at least 0.")
+    samples, seed = whole_number("samples", samples, *_SAMPLE_RANGE), whole_number("seed", seed, 0)
     scan = store_behind(store)
     places = find_events(scan, events)
-    candidate = Candidate(scan, places, population_of(scan), samples=int(samples), seed=int(seed))
+    candidate = Candidate(scan, places, stored_population(scan), samples=samples, seed=seed)
     folder = None if output is None else Path(output).expanduser()
     if folder is not None:
         for name in FILES:
@@ -64,24 +61,19 @@ def source(
         "gps": candidate.gps,
         "sky_area_90_alone": {name: sky_map.area() for name, sky_map in candidate.sky_maps.items()},
         "sky_area_90": candidate.joint_sky_map.area(),
-        "effective_samples": min(candidate.draws.evidence.effective_samples, int(samples)),
+        "effective_samples": min(candidate.draws.evidence.effective_samples, samples),
+        "parameters": intervals(candidate.draws.columns),
         "notices": _notices(candidate),
         "store": scan.location,
         "model": model_settings(scan),
-        "seed": int(seed),
+        "seed": seed,
         "lensscan_version": lensscan.__version__,
     }
     for notice in table.attrs["notices"]:
         logger.warning("%s", notice)
     if folder is not None:
-        _write(folder, candidate, table.attrs | {"parameters": intervals(table).to_dict("index")})
+        _write(folder, candidate, table.attrs)
     return table
-
-
-def intervals(samples: pd.DataFrame) -> pd.DataFrame:
-    """Each parameter's median and central 90% interval. The sky, which wraps around, has its map instead."""
-    quantiles = samples.drop(columns=["ra", "dec"]).quantile([0.5, 0.05, 0.95]).T
-    return quantiles.set_axis(["median", "lower_90", "upper_90"], axis="columns").rename_axis("parameter")
 
 
 def _notices(candidate: Candidate) -> list[str]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from lensscan.model.units import DAY
 from lensscan.report.style import rounded
 
 FLAG_MEANINGS = {
@@ -65,7 +66,7 @@ def duration(days: float) -> str:
     for unit, length, least in _UNITS:
         if days >= least * length:
             return f"{rounded(days / length, 3)} {unit}"
-    return f"{rounded(days * 86_400, 3)} seconds"
+    return f"{rounded(days * DAY, 3)} seconds"
 
 
 def fixed(value: float, decimals: int = 2) -> str:

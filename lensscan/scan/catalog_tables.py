@@ -19,6 +19,10 @@ from lensscan.model.runs import Window, observing_windows
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.scan.caches.delays import pair_population
 from lensscan.scan.caches.selection import selection_grids, selection_values
+from lensscan.scan.store.assumptions import (
+    DELAYS,
+    grid_group,
+)
 
 # Not the events' own networks: a pair's stored p_lens would then change when events are added.
 DEFAULT_DELAY_NETWORK = "O4"
@@ -35,10 +39,8 @@ class CatalogTables(NamedTuple):
 
 
 def scan_population(client: Client, model: Model, delay_network: str, stored: Groups) -> Population:
-    population = pair_population(model, _grids(client, [delay_network], stored)[delay_network])
-    if "delays" in stored:
-        population.delays = DelayDistribution.from_arrays(stored["delays"])
-    return population
+    delays = DelayDistribution.from_arrays(stored[DELAYS]) if DELAYS in stored else None
+    return pair_population(model, _grids(client, [delay_network], stored)[delay_network], delays)
 
 
 def stated_windows(windows: Sequence[Window], network: str | None) -> tuple[Window, ...]:
@@ -67,8 +69,8 @@ def catalog_tables(
     factors = catalog_factors(
         population, windows, delays, values.alpha, values.beta, values.beta_single, len(gps)
     )
-    groups = {f"selection/{name}": grid.to_arrays() for name, grid in grids.items()}
-    groups["delays"] = delays.to_arrays()
+    groups = {grid_group(name): grid.to_arrays() for name, grid in grids.items()}
+    groups[DELAYS] = delays.to_arrays()
     return CatalogTables(windows, delay_network, asdict(factors), groups, notices)
 
 
@@ -76,6 +78,6 @@ def _grids(client: Client, networks: Sequence[str], stored: Groups) -> dict[str,
     held = {
         name: SelectionGrid.from_arrays(stored[path])
         for name in networks
-        if (path := f"selection/{name}") in stored
+        if (path := grid_group(name)) in stored
     }
     return held | selection_grids([name for name in networks if name not in held], client)

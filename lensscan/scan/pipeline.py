@@ -13,7 +13,6 @@ from distributed import Client
 
 from lensscan.catalog.entry import Catalog
 from lensscan.errors import InputError
-from lensscan.model.delays import DelayDistribution
 from lensscan.model.population import Population
 from lensscan.progress import Display
 from lensscan.scan.caches.tables import pair_tables
@@ -34,6 +33,9 @@ from lensscan.scan.identity import input_stamp
 from lensscan.scan.journal import Fit, Journal
 from lensscan.scan.pair_task import TileJob, compare_pairs, reproduces_stored_pairs
 from lensscan.scan.settings import ScanSettings
+from lensscan.scan.store.assumptions import (
+    stored_delays,
+)
 from lensscan.scan.store.lock import Lock
 from lensscan.scan.store.reading import ScanStore, find_root
 from lensscan.scan.store.storage import Files
@@ -95,16 +97,21 @@ class _Scan:
 
     def run(self) -> ScanStore:
         inputs = [Input(place, entry, input_stamp(entry)) for place, entry in enumerate(self.catalog.entries)]
-        keys, fits, unfitted = self._recognise(inputs)
+        with self.display.if_slow("Comparing the files with those of the earlier scan."):
+            keys, fits, unfitted = self._recognise(inputs)
         network = self.settings.network or DEFAULT_DELAY_NETWORK
-        population = scan_population(self.client, self.settings.model, network, self.stored.groups)
-        with share(self.client, pair_tables(population, network)) as tables:
-            warm_up(self.client, tables, fits=bool(unfitted))
+        with self.display.if_slow("Tabulating the model; this is done once for each."):
+            population = scan_population(self.client, self.settings.model, network, self.stored.groups)
+            tabulated = pair_tables(population)
+        with share(self.client, tabulated) as tables:
+            with self.display.if_slow("Compiling the kernels; this is done once."):
+                warm_up(self.client, tables, fits=bool(unfitted))
             self._check_same_statistics(tables)
             self.tally.start_events(len(inputs), len(inputs) - len(unfitted))
             if unfitted:
                 fits |= self._fit(unfitted, tables)
-            store = self._store_events(population, inputs, keys, fits)
+            with self.display.if_slow("Computing the selection functions, and writing the events."):
+                store = self._store_events(population, inputs, keys, fits)
             del inputs, keys, fits, unfitted
             self.journal.clear()
             self._compare_pairs(store, tables)
@@ -199,7 +206,7 @@ class _Scan:
         return store
 
     def _compare_pairs(self, store: ScanStore, tables: Shared[PairTables]) -> None:
-        job = TileJob(store, DelayDistribution.from_arrays(store.read_group("delays")), self.lock)
+        job = TileJob(store, stored_delays(store), self.lock)
         tiles = upper_tiles(store.n_events, store.tile_size)
         self.tally.start_pairs(store)
         with (

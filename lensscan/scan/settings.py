@@ -3,13 +3,12 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import lensscan
-from lensscan.errors import InputError
 from lensscan.model.definition import Model
 from lensscan.model.networks import get_network
+from lensscan.user_input import whole_number
 
 # Raise it when a stored value, or an event's record, changes its meaning. Releases that share it can
 # finish and grow each other's stores.
@@ -30,9 +29,8 @@ class ScanSettings:
     def __post_init__(self) -> None:
         if self.network is not None:
             get_network(self.network)
-        size = self.tile_size
-        if size is not None and not (isinstance(size, Integral) and 1 <= size <= MAX_TILE_SIZE):
-            raise InputError(f"The tile size is {size!r}: give a whole number from 1 to {MAX_TILE_SIZE}.")
+        if self.tile_size is not None:
+            whole_number("The tile size", self.tile_size, most=MAX_TILE_SIZE)
 
     def attributes(self) -> dict[str, Any]:
         """All that a stored value depends on, besides its two events."""

@@ -8,6 +8,10 @@ from lensscan.errors import InputError
 from lensscan.model.arrays import Array
 from lensscan.scan.destination import REMEDY
 from lensscan.scan.event_task import Input, LeftOut
+from lensscan.scan.store.assumptions import (
+    DELAYS,
+    grid_group,
+)
 from lensscan.scan.store.reading import UPDATING, DamagedChunkError, ScanStore
 from lensscan.scan.store.tiles import event_blocks
 from lensscan.scan.store.variables import CATALOG_VARIABLES, LABELS, STORED_EVENT_NAMES, SUMMARY
@@ -68,7 +72,7 @@ class StoredEvents:
         blocks = event_blocks(store.n_events, store.tile_size)
         self.damaged_blocks = [each for each in blocks if self._verified(store, SUMMARY.name, each) is None]
         networks = store.root.get("selection")
-        for path in (INPUTS, "delays", *(f"selection/{name}" for name in getattr(networks, "keys", tuple)())):
+        for path in (INPUTS, DELAYS, *map(grid_group, getattr(networks, "keys", tuple)())):
             try:
                 self.groups[path] = store.read_group(path)
             except (DamagedChunkError, KeyError):

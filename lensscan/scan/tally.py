@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from lensscan.model.units import DAY
 from lensscan.scan.pair_task import TileResult
-from lensscan.scan.store.derived import DAY
 from lensscan.scan.store.reading import ScanStore
 from lensscan.scan.store.tiles import Tile, count_pairs
 from lensscan.scan.tile_digest import BEST, BIN_WIDTH, BINS, LOWEST, Candidate

@@ -2,11 +2,11 @@
 
 import json
 import logging
-from itertools import islice
-from numbers import Integral, Real
+from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from distributed import Client
 
@@ -14,24 +14,33 @@ import lensscan
 from lensscan.errors import InputError
 from lensscan.model.definition import Model, load_model
 from lensscan.model.population import Population
-from lensscan.model.runs import Window
+from lensscan.model.runs import Window, window_of, window_spans
 from lensscan.progress import Display
 from lensscan.scan.caches.delays import pair_population
 from lensscan.scan.caches.selection import selection_grids
 from lensscan.scan.catalog_tables import DEFAULT_DELAY_NETWORK
-from lensscan.scan.cluster.client import dask_client
-from lensscan.scan.cluster.scheduling import Shared, run_tasks, share
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords
+from lensscan.scan.cluster.scheduling import share
+from lensscan.scan.cluster.worker_check import checked_client
+from lensscan.simulate.drawing import check_threshold, draw_truth, for_each_event
 from lensscan.simulate.sources import Survey
-from lensscan.simulate.tasks import EventBatch, SourceBatch, event_batch, source_batch
-from lensscan.simulate.truth import detected_images, fill_catalog, truth_table
+from lensscan.simulate.tasks import Sampling, write_events
 from lensscan.simulate.windows import simulated_windows
+from lensscan.user_input import whole_number
 
 logger = logging.getLogger(__name__)
 
-SOURCES_PER_TASK = {False: 200, True: 20}  # seen once, and lensed; part of what a seed means
-EVENTS_PER_TASK = 20
-LOWEST_SNR_THRESHOLD = 5.0  # leaves room above the SNR at which the samples' distance prior ends
 PRIORS = {"distance_prior": "euclidean", "mass_prior": "flat-detector", "spin_prior": "isotropic"}
+
+
+class Request(NamedTuple):
+    events: int
+    lensed_fraction: float
+    samples: int
+    network: str
+    days: float | None
+    model: str | Path | Model
+    seed: int
 
 
 def simulate(
@@ -45,6 +54,7 @@ def simulate(
     model: str | Path | Model = "default",
     seed: int = 0,
     workers: int | None = None,
+    dashboard: str | None = DEFAULT_DASHBOARD,
     client: Client | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -54,32 +64,47 @@ def simulate(
     name several runs, as in "O1,O2,O3"; `days` replaces one network's runs by a window of that length.
     The same arguments give the same files, with any number of workers.
     """
-    folder, model = Path(output), load_model(model)
-    _check_settings(events, lensed_fraction, samples, seed, model)
-    windows = simulated_windows(network, days)
-    _check_empty(folder)
-    lensed_events = 2 * min(int(lensed_fraction * events / 2 + 0.5), events // 2)
-    display = Display(visible=progress)
+    request = Request(events, lensed_fraction, samples, network, days, model, seed)
+    cluster = cluster_keywords(workers, dashboard, client=client)
+    return write_catalog(output, request, cluster, progress=progress)
 
-    with dask_client(workers=workers, client=client) as client:
+
+def write_catalog(
+    output: str | Path, request: Request, cluster: Mapping[str, Any], *, progress: bool = True
+) -> pd.DataFrame:
+    """`cluster` holds the keywords for `dask_client`."""
+    folder, model = Path(output).expanduser(), load_model(request.model)
+    events, samples = whole_number("events", request.events), whole_number("samples", request.samples)
+    seed = whole_number("seed", request.seed, 0)
+    lensed_events = _lensed_events(events, request.lensed_fraction)
+    check_threshold(model)
+    windows = simulated_windows(request.network, request.days)
+    _check_empty(folder)
+    display = Display(visible=progress)
+    with checked_client(cluster, display) as client:
         observed = build_survey(model, windows, client, lensed=lensed_events > 0)
         with share(client, observed) as survey:
-            truth = _draw_truth(client, survey, events, lensed_events, seed, display)
+            truth = draw_truth(client, survey, events, lensed_events, seed, display)
             manifest = _manifest(truth, windows)
             try:
                 (folder / "samples").mkdir(parents=True)
             except OSError as error:
                 raise InputError(f"{folder}: {error.strerror}. Choose a folder that you may write.") from None
-            paths = [folder.absolute() / file for file in manifest["file"]]
-            truth["observed_snr"] = _write_events(client, survey, truth, paths, seed, samples, display)
+            truth["observed_snr"] = for_each_event(
+                client,
+                write_events,
+                truth.assign(path=[str(folder.absolute() / file) for file in manifest["file"]]),
+                Sampling(survey, seed, samples),
+                display,
+            )
 
     settings = {
         "lensscan_version": lensscan.__version__,
-        "events": int(events),
+        "events": events,
         "lensed_pairs": int((truth["image"] - 1).sum()),
-        "samples": int(samples),
-        "seed": int(seed),
-        "network": network,
+        "samples": samples,
+        "seed": seed,
+        "network": request.network,
         "windows": [window._asdict() for window in windows],
         "model": model.model_dump(mode="json"),
     }
@@ -110,74 +135,22 @@ def _delay_network(windows: tuple[Window, ...]) -> str:
 
 
 def _manifest(truth: pd.DataFrame, windows: tuple[Window, ...]) -> pd.DataFrame:
-    start, end = np.array([(window.start, window.end) for window in windows]).T
-    held_by = np.searchsorted(start, truth["gps"], side="right") - 1
+    start, end = window_spans(windows)[window_of(truth["gps"], windows)].T
     return truth[["name", "gps"]].assign(
         file="samples/" + truth["name"] + ".feather",
         **PRIORS,
-        window_start=start[held_by],
-        window_end=end[held_by],
+        window_start=start,
+        window_end=end,
         network=truth["network"],
     )
 
 
-def _check_settings(events: int, lensed_fraction: float, samples: int, seed: int, model: Model) -> None:
-    for name, value, least in (("events", events, 1), ("samples", samples, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} is {value!r}: give a whole number of at least {least}.")
-    if not isinstance(lensed_fraction, Real) or not 0 <= float(lensed_fraction) <= 1:
-        raise InputError(f"The lensed fraction is {lensed_fraction!r}: give a number from 0 to 1.")
-    if model.detection.snr_threshold < LOWEST_SNR_THRESHOLD:
-        raise InputError(
-            f"model {model.name}: events with an SNR of {model.detection.snr_threshold:g} cannot be told "
-            f"from noise. To simulate, raise detection.snr_threshold to {LOWEST_SNR_THRESHOLD:g} or more."
-        )
+def _lensed_events(events: int, fraction: float) -> int:
+    if not isinstance(fraction, Real) or not 0 <= float(fraction) <= 1:
+        raise InputError(f"The lensed fraction is {fraction!r}: give a number from 0 to 1.")
+    return 2 * min(int(fraction * events / 2 + 0.5), events // 2)
 
 
 def _check_empty(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: exists and is not an empty folder. Remove it, or choose another name.")
-
-
-def _draw_truth(
-    client: Client, survey: Shared[Survey], events: int, lensed_events: int, seed: int, display: Display
-) -> pd.DataFrame:
-    # Enough of each kind, however the lensed events divide into twos, threes and fours.
-    totals = {False: events - lensed_events + min(lensed_events, 3), True: lensed_events // 2}
-    batches = [
-        SourceBatch(paired, number, min(SOURCES_PER_TASK[paired], total - start))
-        for paired, total in totals.items()
-        for number, start in enumerate(range(0, total, SOURCES_PER_TASK[paired]))
-    ]
-    drawn = {}
-    with display.bar("Drawing sources", sum(totals.values())) as advance:
-        for batch, columns in run_tasks(client, source_batch, batches, survey, seed):
-            drawn[batch] = columns
-            advance(batch.sources)
-    images = detected_images([drawn[batch] for batch in batches])
-    return truth_table(fill_catalog(images, events, lensed_events))
-
-
-def _write_events(
-    client: Client,
-    survey: Shared[Survey],
-    truth: pd.DataFrame,
-    paths: list[Path],
-    seed: int,
-    samples: int,
-    display: Display,
-) -> list[float]:
-    """Returns each event's observed SNR."""
-    parts = (slice(start, start + EVENTS_PER_TASK) for start in range(0, len(truth), EVENTS_PER_TASK))
-    batches = (
-        EventBatch(range(len(truth))[part], truth.iloc[part].to_dict("records"), paths[part])
-        for part in parts
-    )
-    snrs = [0.0] * len(truth)
-    with display.bar("Drawing samples", len(truth)) as advance:
-        # The first batch runs alone, so that one worker compiles the kernels and the others load them.
-        for stage in (islice(batches, 1), batches):
-            for batch, values in run_tasks(client, event_batch, stage, survey, seed, samples):
-                snrs[batch.rows.start : batch.rows.stop] = values
-                advance(len(values))
-    return snrs

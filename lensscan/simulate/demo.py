@@ -23,11 +23,12 @@ logger = logging.getLogger(__name__)
 
 EVENTS = 200
 LENSED_PAIRS = 10  # far more than nature gives, so that there is something to find
+SAMPLES = 5000
 NETWORK = "O4"
 _REVISION = 2  # raise it when a change to the simulation changes its files
 
 
-def demo_catalog(client: Client | None = None) -> Path:
+def demo_catalog(client: Client | None = None, *, progress: bool = True) -> Path:
     """The folder with the demo's catalog.csv, truth.csv and samples."""
     model = load_model("default")
     definition = [
@@ -41,7 +42,7 @@ def demo_catalog(client: Client | None = None) -> Path:
     if (folder / "catalog.csv").is_file():
         return folder
 
-    from lensscan.simulate.catalog import simulate
+    from lensscan.simulate.catalog import Request, write_catalog
 
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
@@ -56,7 +57,10 @@ def demo_catalog(client: Client | None = None) -> Path:
     with staging:
         made = Path(staging.name) / "demo"
         fraction = 2 * LENSED_PAIRS / EVENTS
-        simulate(made, events=EVENTS, lensed_fraction=fraction, network=NETWORK, model=model, client=client)
+        place = {"client": client, "dashboard": None}
+        write_catalog(
+            made, Request(EVENTS, fraction, SAMPLES, NETWORK, None, model, 0), place, progress=progress
+        )
         try:
             made.rename(folder)
         except OSError:

@@ -17,6 +17,7 @@ import numpy as np
 from lensscan.model.antenna import antenna_patterns, arrival_offsets
 from lensscan.model.arrays import Array
 from lensscan.model.networks import Network
+from lensscan.model.sky import sky_angles
 from lensscan.simulate.extrinsic_kernel import RingData, fill_log_part_masses, fill_proposals
 from lensscan.simulate.sky_cells import refine_sky
 from lensscan.simulate.thinning import thin
@@ -81,9 +82,9 @@ def draw_extrinsic(readings: DetectorReadings, count: int, rng: np.random.Genera
 
     cosine, azimuth, cos_theta_jn, scaled_distance = thin(proposal, count, rng)
     sine = np.sqrt(1 - np.minimum(cosine**2, 1))
-    x, y, z = frame.T @ np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine])
-    ra = (np.arctan2(y, x) + readings.sidereal_angle) % (2 * np.pi)
-    return ExtrinsicSamples(ra, np.arctan2(z, np.hypot(x, y)), cos_theta_jn, scaled_distance)
+    longitude, dec = sky_angles(frame.T @ np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine]))
+    ra = (longitude + readings.sidereal_angle) % (2 * np.pi)
+    return ExtrinsicSamples(ra, dec, cos_theta_jn, scaled_distance)
 
 
 def _ring_frame(readings: DetectorReadings) -> tuple[Array, RingData, tuple[float, float]]:

@@ -8,7 +8,7 @@ from lensscan.model.arrays import Array
 from lensscan.model.lenses import draw_lensed_images
 from lensscan.model.pair_table import PairTable
 from lensscan.model.population import Population
-from lensscan.model.runs import DAY
+from lensscan.model.units import DAY
 
 
 class Images(NamedTuple):

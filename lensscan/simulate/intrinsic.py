@@ -20,7 +20,9 @@ import numpy as np
 from scipy.special import wrightomega
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of, symmetric_mass_ratio
 from lensscan.model.spins import isotropic_chi_eff_density
+from lensscan.model.weights import effective_count
 from lensscan.simulate.thinning import thin
 
 HEAVY_WIDTH = 1.7  # w of the heaviest binaries
@@ -52,9 +54,8 @@ def mass_width(log_chirp_mass: Array) -> Array:
 
 def coordinates(mass_1: Array, mass_2: Array, chi_eff: Array) -> Array:
     """(g, e, chi_eff) along the first axis."""
-    product, total = mass_1 * mass_2, mass_1 + mass_2
-    log_chirp_mass = 0.6 * np.log(product) - 0.2 * np.log(total)
-    return np.array([mass_coordinate(log_chirp_mass), np.log(4 * product / total**2), chi_eff])
+    g = mass_coordinate(np.log(chirp_mass_of(mass_1, mass_2)))
+    return np.array([g, np.log(4 * symmetric_mass_ratio(mass_2 / mass_1)), chi_eff])
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def draw_intrinsic(
         centre = points @ weight
         offsets = points - centre[:, None]
         # The old shape counts as three draws, so that a few heavy draws cannot collapse the new one.
-        old_share = 3 / (3 + 1 / np.sum(weight**2))
+        old_share = 3 / (3 + effective_count(weight))
         covariance = (1 - old_share) * (offsets * weight) @ offsets.T + old_share * factor @ factor.T
         factor = np.linalg.cholesky(covariance)
     return IntrinsicSamples(*thin(lambda size: weigh(size)[1:], count, rng))
@@ -132,7 +133,7 @@ def _target(
     # The clips keep far-flung proposals finite; the density there is zero to double precision.
     log_chirp_mass, log_q, spin_readout = np.clip(points[0], -20, 20), np.clip(points[1], -40, 0), points[2]
     q = np.exp(log_q)
-    g, e = mass_coordinate(log_chirp_mass), np.log(4 * q / (1 + q) ** 2)
+    g, e = mass_coordinate(log_chirp_mass), np.log(4 * symmetric_mass_ratio(q))
     chi_eff = spin_readout - readouts.mixing[2, 0] * g - readouts.mixing[2, 1] * e
     mass_1 = np.exp(log_chirp_mass - 0.6 * (e - np.log(4))) / (1 + q)
     mass_2 = q * mass_1

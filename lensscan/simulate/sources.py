@@ -16,7 +16,7 @@ from lensscan.errors import InputError
 from lensscan.model.antenna import draw_directions, sidereal_angle
 from lensscan.model.arrays import Array
 from lensscan.model.population import Population
-from lensscan.model.runs import Window
+from lensscan.model.runs import Window, window_spans
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.simulate.extrinsic import response
 from lensscan.simulate.images import Images, draw_multiple_images, draw_single_images
@@ -137,6 +137,6 @@ def _observe(
 
 def _draw_times(windows: tuple[Window, ...], offsets: Array, rng: np.random.Generator) -> Array:
     """GPS times [source, image], to the millisecond so that tables hold them exactly."""
-    start, end = np.array([(window.start, window.end) for window in windows]).T
+    start, end = window_spans(windows).T
     window = rng.choice(start.size, len(offsets), p=(end - start) / np.sum(end - start))
     return (rng.uniform(start[window], end[window])[:, None] + offsets).round(3)

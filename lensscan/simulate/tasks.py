@@ -1,18 +1,20 @@
 """What a worker does for a simulation. Random streams belong to batches and events, never to workers."""
 
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow
 import pyarrow.feather
 
+from lensscan.model.arrays import Array
 from lensscan.model.posterior import Posterior
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.scan.cluster.scheduling import Shared
 from lensscan.simulate.measurement import Measurement, Signal, draw_samples, measure
 from lensscan.simulate.sources import Columns, Survey, draw_sources
+from lensscan.statistics.summary import summarise_event
+from lensscan.statistics.tables import PairTables
 
 _SINGLES, _PAIRS, _DATA, _SAMPLES = range(4)
 
@@ -24,9 +26,14 @@ class SourceBatch(NamedTuple):
 
 
 class EventBatch(NamedTuple):
-    rows: range
+    first_row: int  # in the truth table
     truths: list[dict]
-    paths: list[Path]
+
+
+class Sampling(NamedTuple):
+    survey: Shared[Survey]
+    seed: int
+    samples: int  # for each event
 
 
 def _stream(seed: int, purpose: int, index: int) -> np.random.Generator:
@@ -56,18 +63,29 @@ def event_data(truth: Mapping[Any, Any], row: int, grid: SelectionGrid, seed: in
     return measure(signal, grid, _stream(seed, _DATA, row))
 
 
-def event_batch(batch: EventBatch, survey: Shared[Survey], seed: int, samples: int) -> list[float]:
-    """Measure events and write their samples. Returns their observed network SNRs."""
+def write_events(batch: EventBatch, sampling: Sampling) -> list[float]:
+    """Write each event's samples to its `path`. Returns the observed network SNRs."""
     snrs = []
-    for row, truth, path in zip(batch.rows, batch.truths, batch.paths, strict=True):
-        grid = survey.get().grids[truth["network"]]
-        data = event_data(truth, row, grid, seed)
-        _write_samples(draw_samples(data, grid, samples, _stream(seed, _SAMPLES, row)), path)
+    for truth, (data, posterior) in zip(batch.truths, _observe(batch, sampling), strict=True):
+        _write_samples(posterior, truth["path"])
         snrs.append(data.detectors.network_snr)
     return snrs
 
 
-def _write_samples(posterior: Posterior, path: Path) -> None:
+def summarise_events(batch: EventBatch, sampling: Sampling, tables: Shared[PairTables]) -> list[Array]:
+    """Each event's record, as a scan would fit it."""
+    return [summarise_event(posterior, tables.get()).record for _, posterior in _observe(batch, sampling)]
+
+
+def _observe(batch: EventBatch, sampling: Sampling) -> Iterator[tuple[Measurement, Posterior]]:
+    survey, seed, samples = sampling
+    for row, truth in enumerate(batch.truths, batch.first_row):
+        grid = survey.get().grids[truth["network"]]
+        data = event_data(truth, row, grid, seed)
+        yield data, draw_samples(data, grid, samples, _stream(seed, _SAMPLES, row))
+
+
+def _write_samples(posterior: Posterior, path: str) -> None:
     assert posterior.cos_theta_jn is not None
     columns = {
         "mass_1": posterior.mass_1,
@@ -79,4 +97,4 @@ def _write_samples(posterior: Posterior, path: Path) -> None:
         "dec": posterior.dec,
     }
     table = pyarrow.table({name: np.asarray(values, np.float32) for name, values in columns.items()})
-    pyarrow.feather.write_feather(table, str(path), compression="uncompressed")
+    pyarrow.feather.write_feather(table, path, compression="uncompressed")

@@ -4,7 +4,8 @@ from numbers import Real
 
 from lensscan.errors import InputError
 from lensscan.model.networks import get_network
-from lensscan.model.runs import DAY, Window, known_runs
+from lensscan.model.runs import Window, known_runs
+from lensscan.model.units import DAY
 
 SHORTEST, LONGEST = 0.01, 10_000.0  # days
 

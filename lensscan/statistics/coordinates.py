@@ -27,18 +27,9 @@ def mass_ratio_at(v: Array) -> Array:
     return np.maximum(ndtr(v), _EDGE)
 
 
-def primary_over_chirp_mass(mass_ratio: Array) -> Array:
-    return (1 + mass_ratio) ** 0.2 / mass_ratio**0.6
-
-
 def edge_on(u: Array) -> Array:
     """1 edge-on and 0 face-on. At a given loudness, ln d is nearly linear in it."""
     return np.exp2(-EDGE_ON_FALL * u**2)
-
-
-def sky_vectors(ra: Array, dec: Array) -> Array:
-    """[3, ...]"""
-    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 def radial_overlap(images: int) -> float:

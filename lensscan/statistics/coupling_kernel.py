@@ -14,12 +14,11 @@ from lensscan.statistics.lanes import (
     Pointer,
     advance,
     exp2,
-    load,
     splat,
     sqrt,
     total,
 )
-from lensscan.statistics.overlap_kernel import WIDE, three_sums
+from lensscan.statistics.overlap_kernel import WIDE, mean_gap, summed, three_sums
 from lensscan.statistics.record import LOG2_WEIGHT, MEAN
 from lensscan.statistics.small_matrices import dot_3, dot_4, factor_3, factor_4, solve_3, solve_4
 
@@ -29,13 +28,12 @@ _NEGLIGIBLE = 1e-5  # of the terms so far
 
 @inlined
 def _sum(a: Pointer, b: Pointer, row: int, column: int) -> Lanes:
-    offset = (_COVARIANCE + row * (row + 1) // 2 + column) * WIDE
-    return load(b, offset) + a[offset]
+    return summed(a, b, (_COVARIANCE + row * (row + 1) // 2 + column) * WIDE)
 
 
 @inlined
 def _gap(a: Pointer, b: Pointer, coordinate: int) -> Lanes:
-    return load(b, (MEAN + coordinate) * WIDE) - a[(MEAN + coordinate) * WIDE]
+    return mean_gap(a, b, coordinate, WIDE)
 
 
 @inlined
@@ -93,7 +91,7 @@ def coupling_factors(first: Pointer, count: int, second: Pointer) -> tuple[float
         b = advance(second, part * WIDTH)
         for k in range(count):
             a = advance(first, k)
-            log2_weight = load(b, LOG2_WEIGHT) + a[LOG2_WEIGHT]
+            log2_weight = summed(a, b, LOG2_WEIGHT)
             intrinsic += exp2(log2_weight) * _intrinsic_alone(a, b)
             on_sky = three_sums(a, b, _COVARIANCE, WIDE) + three_sums(a, b, _COVARIANCE + 3, WIDE)
             f = factor_4(on_sky + _cross(a, b, 3))

@@ -17,7 +17,17 @@ _NARROWEST_LOG_DISTANCE = 0.002
 _COUPLING_SIGMA = 4
 _COUPLING_SAMPLES = 20  # imaginary ones, which pull each component toward independence
 _ROUNDS = 30
+_SAMPLES_PER_COMPONENT = 80
 _SKY_SCALE_SEEDS = 8
+
+
+def component_count(effective_samples: float, most: int) -> int:
+    return int(np.clip(effective_samples / _SAMPLES_PER_COMPONENT, 2, most))
+
+
+def samples_behind(mixture: Mixture, effective_samples: float) -> Array:
+    """Of each component, with the imaginary one that the fit adds."""
+    return np.exp(mixture.log_weights) * effective_samples + 1
 
 
 def fit_intrinsic(points: Array, weight: Array, count: int) -> Mixture:

@@ -6,17 +6,18 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import primary_over_chirp_mass
 from lensscan.model.images import ImageSamples
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY
+from lensscan.model.sky import sky_angles, sky_vectors
 from lensscan.model.spins import isotropic_chi_eff_at_score
+from lensscan.model.weights import systematic_draws
 from lensscan.statistics.coordinates import (
     NORMAL_EXTRINSIC,
     NORMAL_INTRINSIC,
     edge_on,
     mass_ratio_at,
-    primary_over_chirp_mass,
     radial_overlap,
-    sky_vectors,
 )
 from lensscan.statistics.mixture import (
     Mixture,
@@ -34,9 +35,8 @@ def draw_joint(records: Sequence[Array] | Array, count: int, rng: np.random.Gene
     """Draws from the product of the posteriors over the reference prior to the power N - 1."""
     images = len(records)
     first, *others = (INTRINSIC.read(record) for record in records)
-    first = times_exponential(
-        first, [2 - images, 0, 0]
-    )  # the records hold chirp mass^-N, of the 2 - 2N needed
+    # The records hold chirp mass^-N, of the 2 - 2N needed.
+    first = times_exponential(first, [2 - images, 0, 0])
     inner = _multiply([first, *others], 3, NORMAL_INTRINSIC, count, rng)
     outer = _multiply([EXTRINSIC.read(record) for record in records], 4, NORMAL_EXTRINSIC, count, rng)
     x, y = inner.draw_each(rng), outer.draw_each(rng)
@@ -46,27 +46,20 @@ def draw_joint(records: Sequence[Array] | Array, count: int, rng: np.random.Gene
     mass_1 = np.exp(x[:, 0]) * over_chirp_mass
     slopes = np.array([[*record[SLOPES : SLOPES + 3], record[EDGE_ON_SLOPE]] for record in records], float)
     prior = REFERENCE_MASS_DENSITY * over_chirp_mass**2 / (4 * np.pi)
+    ra, dec = sky_angles(y[:, :3].T)
     return ImageSamples(
         mass_1=mass_1,
         mass_2=mass_1 * mass_ratio,
         chi_eff=isotropic_chi_eff_at_score(x[:, 2], mass_ratio),
         cos_theta_jn=2 * ndtr(y[:, 3]) - 1,
-        ra=np.arctan2(y[:, 1], y[:, 0]) % (2 * np.pi),
-        dec=np.arctan2(y[:, 2], np.hypot(y[:, 0], y[:, 1])),
+        ra=ra,
+        dec=dec,
         distances=np.exp(y[:, 4:].T + slopes @ np.vstack([x.T, edge_on(y[:, 3])])),
         weight=np.exp(inner.log_weights + outer.log_weights)
         * count**2
         * prior ** (1 - images)
         / radial_overlap(images),
     )
-
-
-def intrinsic_overlap(first: Array, second: Array) -> float:
-    """The masses' and spin's factor in the overlap of two records; the other is the sky overlap."""
-    rng = np.random.default_rng(0)
-    joint = _multiply([INTRINSIC.read(first), INTRINSIC.read(second)], 3, NORMAL_INTRINSIC, 4096, rng)
-    over_chirp_mass = primary_over_chirp_mass(mass_ratio_at(joint.draw_each(rng)[:, 1]))
-    return float(np.sum(np.exp(joint.log_weights) / over_chirp_mass**2) / REFERENCE_MASS_DENSITY)
 
 
 def sky_density(record: Array, ra: Array, dec: Array) -> Array:
@@ -107,6 +100,4 @@ def _multiply(
 def _resample(log_weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
     """Systematic draws in random order, and ln of the weight that each stands for."""
     whole = float(logsumexp(log_weights))
-    marks = (np.arange(count) + rng.random()) / count
-    chosen = np.searchsorted(np.cumsum(np.exp(log_weights - whole)), marks)
-    return rng.permutation(np.minimum(chosen, log_weights.size - 1)), whole - np.log(count)
+    return rng.permutation(systematic_draws(np.exp(log_weights - whole), count, rng)), whole - np.log(count)

@@ -20,13 +20,6 @@ class Mixture(NamedTuple):
     def take(self, components: Array) -> "Mixture":
         return Mixture(*(array[components] for array in self))
 
-    def log_densities(self, points: Array) -> Array:
-        """Each weighted component at points [point, coordinate]: [component, point]."""
-        factors = np.linalg.cholesky(self.covariances)
-        whitened = np.linalg.inv(factors) @ (points.T - self.means[:, :, None])
-        heights = self.log_weights - np.linalg.slogdet(factors)[1] - LOG_2PI * points.shape[1] / 2
-        return heights[:, None] - np.sum(whitened**2, axis=1) / 2
-
     def draw_each(self, rng: np.random.Generator) -> Array:
         """One point from each component."""
         normals = rng.standard_normal((*self.means.shape, 1))

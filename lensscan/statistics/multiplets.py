@@ -20,6 +20,7 @@ from lensscan.model.lensed_density import LensedTable
 from lensscan.model.population import Population
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY
 from lensscan.model.selection import Estimate
+from lensscan.model.units import LN_10
 from lensscan.statistics.joint_draws import draw_joint
 from lensscan.statistics.record import EVIDENCE_VARIANCE, KEY, log_evidence
 
@@ -28,7 +29,6 @@ Group = tuple[int, ...]
 _DRAWS = 4096
 _MOST_ROUNDS = 8
 _GOOD_ENOUGH = 0.03  # dex
-_LN_10 = math.log(10)
 
 
 class Split(NamedTuple):
@@ -38,7 +38,7 @@ class Split(NamedTuple):
 
 def single_evidence(record: Array) -> Estimate:
     """Z of an unrelated event, over its evidence under the reference prior."""
-    return Estimate(log_evidence(record) / _LN_10, math.sqrt(record[EVIDENCE_VARIANCE]) / _LN_10)
+    return Estimate(log_evidence(record) / LN_10, math.sqrt(record[EVIDENCE_VARIANCE]) / LN_10)
 
 
 def joint_evidence(records: Array, population: Population, table: LensedTable) -> Estimate:
@@ -58,7 +58,7 @@ def joint_evidence(records: Array, population: Population, table: LensedTable) -
         ]
         if not terms.any():
             return Estimate(-math.inf, math.nan)
-        error = float(np.std(terms / terms.mean())) / math.sqrt(terms.size) / _LN_10
+        error = float(np.std(terms / terms.mean())) / math.sqrt(terms.size) / LN_10
         if error < _GOOD_ENOUGH:
             break
     return Estimate(math.log10(terms.mean()), error)

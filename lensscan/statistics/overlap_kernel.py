@@ -24,46 +24,45 @@ from lensscan.statistics.record import EXTRINSIC, INVERSE_COUNT, LOG2_WEIGHT, ME
 from lensscan.statistics.small_matrices import dot_3, dot_4, factor_3, factor_4, solve_3, solve_4
 
 WIDE = EXTRINSIC.columns
-TERM, SQUARE, RUNNING, STEP = (
-    0,
-    WIDTH,
-    2 * WIDTH,
-    3 * WIDTH,
-)  # offsets within a step of a ledger, and its length
+TERM, SQUARE, RUNNING = 0, WIDTH, 2 * WIDTH  # offsets within a step of a ledger
+STEP = 3 * WIDTH
 LEDGER_LENGTH = STEP * WIDE * WIDE // WIDTH
 
 
 @inlined
-def _sum(a: Pointer, b: Pointer, offset: int) -> Lanes:
+def summed(a: Pointer, b: Pointer, offset: int) -> Lanes:
     return load(b, offset) + a[offset]
 
 
 @inlined
 def three_sums(a: Pointer, b: Pointer, row: int, columns: int) -> Lanes:
-    return _sum(a, b, row * columns), _sum(a, b, (row + 1) * columns), _sum(a, b, (row + 2) * columns)
+    return summed(a, b, row * columns), summed(a, b, (row + 1) * columns), summed(a, b, (row + 2) * columns)
 
 
 @inlined
-def _gap(a: Pointer, b: Pointer, coordinate: int, columns: int) -> Lanes:
+def mean_gap(a: Pointer, b: Pointer, coordinate: int, columns: int) -> Lanes:
     return load(b, (MEAN + coordinate) * columns) - a[(MEAN + coordinate) * columns]
 
 
 @inlined
 def _term_3(a: Pointer, b: Pointer) -> tuple[Lanes, Lanes]:
     f = factor_3(three_sums(a, b, MEAN + 3, WIDTH) + three_sums(a, b, MEAN + 6, WIDTH))
-    gap = solve_3(f, (_gap(a, b, 0, WIDTH), _gap(a, b, 1, WIDTH), _gap(a, b, 2, WIDTH)))
+    gap = solve_3(f, (mean_gap(a, b, 0, WIDTH), mean_gap(a, b, 1, WIDTH), mean_gap(a, b, 2, WIDTH)))
     square = dot_3(f, gap, gap)
-    return exp2(_sum(a, b, LOG2_WEIGHT) - square * HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2]), square
+    return exp2(summed(a, b, LOG2_WEIGHT) - square * HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2]), square
 
 
 @inlined
 def _term_4(a: Pointer, b: Pointer) -> tuple[Lanes, Lanes]:
     sky = three_sums(a, b, MEAN + 5, WIDE) + three_sums(a, b, MEAN + 8, WIDE)
-    last = (_sum(a, b, (MEAN + 14) * WIDE),)
+    last = (summed(a, b, (MEAN + 14) * WIDE),)
     f = factor_4(sky + three_sums(a, b, MEAN + 11, WIDE) + last)
-    gap = solve_4(f, (_gap(a, b, 0, WIDE), _gap(a, b, 1, WIDE), _gap(a, b, 2, WIDE), _gap(a, b, 3, WIDE)))
+    gap = solve_4(
+        f,
+        (mean_gap(a, b, 0, WIDE), mean_gap(a, b, 1, WIDE), mean_gap(a, b, 2, WIDE), mean_gap(a, b, 3, WIDE)),
+    )
     square = dot_4(f, gap, gap)
-    return exp2(_sum(a, b, LOG2_WEIGHT) - square * HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2] * f[6]), square
+    return exp2(summed(a, b, LOG2_WEIGHT) - square * HALF_LOG2_E) * sqrt(f[0] * f[1] * f[2] * f[6]), square
 
 
 @inlined

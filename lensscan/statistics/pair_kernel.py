@@ -9,9 +9,11 @@ With I and X the overlaps of the intrinsic and extrinsic mixtures, and means ove
 import numpy as np
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import primary_over_chirp_mass
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY
+from lensscan.model.units import LN_10
 from lensscan.statistics.compilation import kernel, routine
-from lensscan.statistics.coordinates import primary_over_chirp_mass, radial_overlap
+from lensscan.statistics.coordinates import radial_overlap
 from lensscan.statistics.coupling_kernel import coupling_factors
 from lensscan.statistics.lanes import WIDTH, Pointer, advance, pointer_to, total
 from lensscan.statistics.overlap_kernel import LEDGER_LENGTH, WIDE, fit_noise, overlap_3, overlap_4
@@ -41,13 +43,12 @@ _COMPUTED, _BELOW_FLOOR, _OUTSIDE_MODEL = map(
 
 _SKY_SCALE = 4 * np.pi / radial_overlap(2)
 _LARGEST_JACOBIAN = float(primary_over_chirp_mass(np.ones(1))[0] ** -2)
-_NEGLIGIBLE = 1e-18  # an overlap this small is float32's floor, not the mixtures' tails
+NO_OVERLAP = 1e-18  # an overlap this small is float32's floor, not the mixtures' tails
 # X is at most the larger of these two. Far out, it and the sky overlap are the tails of different fits.
 _INCLINATION_MARGIN = 30.0  # times the sky overlap
 _FAR_TAIL = 1e-2
 _COLUMNS_AT_ONCE = 64  # whose records stay in the cache
 _COUPLING_NOISE = 0.08  # in ln C: the scatter of the coupling factor where it should be one
-_LN_10 = np.log(10)
 
 
 @routine
@@ -122,8 +123,8 @@ def _compare(
 ) -> tuple[float, float, float, float, int]:
     sky = _SKY_SCALE * overlap_3(advance(a, _SKY), int(a[_SKY_COUNT]), advance(b, _SKY), ledgers)
     inner = overlap_3(advance(a, _INTRINSIC), int(a[_INTRINSIC_COUNT]), advance(b, _INTRINSIC), ledgers)
-    sky = sky if sky > _NEGLIGIBLE else 0.0
-    inner = inner / REFERENCE_MASS_DENSITY if inner > _NEGLIGIBLE else 0.0
+    sky = sky if sky > NO_OVERLAP else 0.0
+    inner = inner / REFERENCE_MASS_DENSITY if inner > NO_OVERLAP else 0.0
     log_sky = np.log10(sky)
     if a[IN_MODEL] == 0 or b[IN_MODEL] == 0:
         overlap = sky * inner * _mean_jacobian(a, b, ledgers, tables) if sky * inner > 0 else 0.0
@@ -144,7 +145,7 @@ def _compare(
         advance(b, _EXTRINSIC),
         advance(ledgers, LEDGER_LENGTH),
     )
-    if outer < _NEGLIGIBLE or (is_faint and outer * reach < floor):
+    if outer < NO_OVERLAP or (is_faint and outer * reach < floor):
         return screened
 
     scale = outer * inner * np.exp(-log_evidence) / REFERENCE_MASS_DENSITY
@@ -156,7 +157,7 @@ def _compare(
         factors = coupling_factors(advance(a, _COUPLED), int(a[_COUPLED_COUNT]), advance(b, _COUPLED))
         overlap, coherence = overlap * factors[0], coherence * factors[1]
         variance += _COUPLING_NOISE**2 + (np.log(factors[1]) / 3) ** 2
-    error = np.sqrt(variance + _fit_variance(a, b, ledgers)) / _LN_10
+    error = np.sqrt(variance + _fit_variance(a, b, ledgers)) / LN_10
     return log_sky, np.log10(overlap), np.log10(coherence), error, _COMPUTED
 
 

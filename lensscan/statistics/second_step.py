@@ -17,10 +17,12 @@ import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of
 from lensscan.model.images import ImageSamples
 from lensscan.model.population import Population
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY
 from lensscan.model.redshift import MAX_REDSHIFT
+from lensscan.model.weights import effective_count, systematic_draws
 
 _STRATA = 48  # redshifts for each sample
 _BLOCK = 2048  # samples weighed at a time, which keeps the work in the processor's cache
@@ -62,18 +64,16 @@ def draw_source(
             f"No lensed source of the model {population.model.name} has these masses and distances. "
             "Use a model that covers them."
         )
-    marks = (np.arange(count) + rng.random()) / count
-    cumulative = np.cumsum(weight)
-    indices = rng.permutation(np.searchsorted(cumulative, marks * cumulative[-1]))
+    indices = rng.permutation(systematic_draws(weight, count, rng))
     return SourceDraws(_columns(samples, indices, redshift[indices], population), indices, _evidence(weight))
 
 
 def _evidence(weight: Array) -> LensedEvidence:
     if not weight.any():
         return LensedEvidence(-np.inf, np.nan, 0.0)
-    share = weight / weight.sum()
-    square = float(share @ share)
-    return LensedEvidence(float(np.log(weight.mean())), max(square - 1 / share.size, 0) ** 0.5, 1 / square)
+    effective = effective_count(weight)
+    error = max(1 / effective - 1 / weight.size, 0) ** 0.5
+    return LensedEvidence(float(np.log(weight.mean())), error, effective)
 
 
 def _weigh(
@@ -122,7 +122,7 @@ def _columns(samples: ImageSamples, indices: Array, z: Array, population: Popula
         "mass_1": mass_1,
         "mass_2": mass_2,
         "total_mass": mass_1 + mass_2,
-        "chirp_mass": (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2,
+        "chirp_mass": chirp_mass_of(mass_1, mass_2),
     }
     distance = population.cosmology.luminosity_distance(z)
     apparent = dict(enumerate(samples.distances[:, indices], start=1))

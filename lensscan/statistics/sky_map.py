@@ -14,8 +14,9 @@ from astropy.io import fits
 from astropy_healpix import healpix_to_lonlat, xyz_to_healpix
 
 from lensscan.model.arrays import Array
-from lensscan.statistics.coordinates import sky_vectors
-from lensscan.statistics.fit import fit_sky
+from lensscan.model.sky import sky_vectors
+from lensscan.model.weights import effective_count
+from lensscan.statistics.fit import component_count, fit_sky, samples_behind
 from lensscan.statistics.joint_draws import sky_density
 from lensscan.statistics.record import RECORD_LENGTH, SKY
 
@@ -23,7 +24,6 @@ SQUARE_DEGREES = (180 / np.pi) ** 2  # in a steradian
 _COARSEST, _FINEST = 4, 12  # HEALPix orders; the finest pixels are 2.5e-4 rad wide
 _SPLIT = 3 * 4**_COARSEST
 _SCOUTS = 4096  # draws that find a peak which lies between the centres of coarse pixels
-_SAMPLES_PER_COMPONENT = 80
 
 
 @dataclass(frozen=True)
@@ -65,11 +65,11 @@ def sky_map_of_samples(ra: Array, dec: Array, weight: Array | None = None) -> Sk
     weight = np.ones(ra.size) if weight is None else weight
     points, groups = np.unique((ra + 1j * dec)[weight > 0], return_inverse=True)
     share = np.bincount(groups, weight[weight > 0]) / weight.sum()
-    effective = 1 / (share @ share)
-    count = int(np.clip(effective / _SAMPLES_PER_COMPONENT, 2, SKY.columns))
+    effective = effective_count(share)
+    count = component_count(effective, SKY.columns)
     mixture = fit_sky(sky_vectors(points.real, points.imag), share * effective, count)
     record = np.zeros(RECORD_LENGTH)
-    SKY.write(record, mixture, np.exp(mixture.log_weights) * effective + 1)
+    SKY.write(record, mixture, samples_behind(mixture, effective))
     return sky_map_of_record(record)
 
 

@@ -1,35 +1,36 @@
 """Reduce an event's samples to the record that its pairs need."""
 
 import hashlib
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.model.posterior import Posterior
+from lensscan.model.binaries import primary_over_chirp_mass
+from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior
+from lensscan.model.sky import sky_vectors
 from lensscan.model.spins import isotropic_chi_eff_score
+from lensscan.model.weights import effective_count
 from lensscan.statistics import record as layout
-from lensscan.statistics.coordinates import (
-    NORMAL_EXTRINSIC,
-    NORMAL_INTRINSIC,
-    edge_on,
-    mass_ratio_at,
-    primary_over_chirp_mass,
-    probit,
-    sky_vectors,
-)
+from lensscan.statistics.coordinates import NORMAL_EXTRINSIC, NORMAL_INTRINSIC, edge_on, mass_ratio_at, probit
 from lensscan.statistics.evidence import Evidences, event_evidences
-from lensscan.statistics.fit import fit_extrinsic, fit_intrinsic, fit_sky, with_distance, with_intrinsic
+from lensscan.statistics.fit import (
+    component_count,
+    fit_extrinsic,
+    fit_intrinsic,
+    fit_sky,
+    samples_behind,
+    with_distance,
+    with_intrinsic,
+)
 from lensscan.statistics.mixture import Mixture, no_wider_than_normal, times_exponential, times_normal
 from lensscan.statistics.tables import PairTables
 
-_FEWEST_SAMPLES = 20  # effective ones
 _FEW_SAMPLES = 300
 _MOST_SAMPLES = 32_768  # more are thinned for the fit
 _INTRINSIC_COMPONENTS = 8
-_SAMPLES_PER_COMPONENT = 80
 _CEILING_SAMPLES = 512
 _CEILING_STRETCH = 2.0  # a pair's weight can come from this far beyond the samples
 _NOISY_EVIDENCE = 0.1  # dex
@@ -44,13 +45,14 @@ class EventSummary(NamedTuple):
 
 
 def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
-    posterior = _select(posterior, posterior.weight > 0)
+    posterior = posterior.take(posterior.weight > 0)
     mass_groups = np.unique(posterior.mass_1, return_inverse=True)[1]
-    effective = _effective_count(posterior.weight, mass_groups)
-    if effective < _FEWEST_SAMPLES:
+    effective = effective_count(posterior.weight, mass_groups)
+    if effective < FEWEST_EFFECTIVE_SAMPLES:
         raise InputError(
             f"with the sampling prior divided out, the samples count as only {effective:.0f} independent "
-            f"ones, and {_FEWEST_SAMPLES} are needed. Check the priors and weights, or draw more samples."
+            f"ones, and {FEWEST_EFFECTIVE_SAMPLES} are needed. "
+            "Check the priors and weights, or draw more samples."
         )
     evidences = event_evidences(posterior, mass_groups, tables)
     record = np.zeros(layout.RECORD_LENGTH, np.float32)
@@ -75,19 +77,19 @@ def _write_fits(record: Array, posterior: Posterior, effective: float, tables: P
     share = posterior.weight / posterior.weight.sum()
     record[layout.LOG_CEILING] = _log_ceiling(np.vstack([intrinsic[:2], log_distance]), share, tables)
 
-    count = _component_count(effective / 4, _INTRINSIC_COMPONENTS)
+    count = component_count(effective / 4, _INTRINSIC_COMPONENTS)
     fitted = fit_intrinsic(intrinsic, share * effective, count)
     divided = times_exponential(_over_root_prior(fitted, NORMAL_INTRINSIC), [-1, 0, 0])
-    layout.INTRINSIC.write(record, divided, _samples_behind(fitted, effective))
+    layout.INTRINSIC.write(record, divided, samples_behind(fitted, effective))
 
     vectors = sky_vectors(posterior.ra, posterior.dec)
-    effective = _effective_count(share, np.unique(posterior.ra, return_inverse=True)[1])
-    fitted = fit_sky(vectors, share * effective, _component_count(effective, layout.SKY.columns))
-    layout.SKY.write(record, fitted, _samples_behind(fitted, effective))
+    effective = effective_count(share, np.unique(posterior.ra, return_inverse=True)[1])
+    fitted = fit_sky(vectors, share * effective, component_count(effective, layout.SKY.columns))
+    layout.SKY.write(record, fitted, samples_behind(fitted, effective))
 
     u = None if posterior.cos_theta_jn is None else probit((1 + posterior.cos_theta_jn) / 2)
-    fit = fit_extrinsic(vectors, u, share * effective, _component_count(effective, layout.EXTRINSIC.columns))
-    samples = _samples_behind(fit.mixture, effective)
+    fit = fit_extrinsic(vectors, u, share * effective, component_count(effective, layout.EXTRINSIC.columns))
+    samples = samples_behind(fit.mixture, effective)
     fitted = with_distance(fit, _without_trends(record, log_distance, intrinsic, u, share), share)
     layout.EXTRINSIC.write(record, _over_root_prior(fitted, NORMAL_EXTRINSIC), samples)
     fitted, record[layout.IS_COUPLED] = with_intrinsic(fit, intrinsic, share)
@@ -138,32 +140,10 @@ def _flags(evidences: Evidences, effective: float) -> tuple[str, ...]:
     return tuple(flag for flag, holds in conditions.items() if holds)
 
 
-def _effective_count(weight: Array, groups: Array) -> float:
-    """Kish's count, where each group of repeated samples is one sample."""
-    summed = np.bincount(groups, weight / weight.sum())
-    return float(1 / (summed @ summed))
-
-
-def _component_count(samples: float, most: int) -> int:
-    return int(np.clip(samples / _SAMPLES_PER_COMPONENT, 2, most))
-
-
-def _samples_behind(mixture: Mixture, effective: float) -> Array:
-    return np.exp(mixture.log_weights) * effective + 1
-
-
 def _thin(posterior: Posterior) -> Posterior:
     """By systematic resampling."""
     if posterior.weight.size <= _MOST_SAMPLES:
         return posterior
     marks = np.floor(np.cumsum(posterior.weight) * (_MOST_SAMPLES / posterior.weight.sum()) + 0.5)
     repeats = np.diff(marks, prepend=0)
-    return _select(replace(posterior, weight=repeats), repeats > 0)
-
-
-def _select(posterior: Posterior, kept: Array) -> Posterior:
-    columns = {field.name: getattr(posterior, field.name) for field in fields(posterior)}
-    return replace(
-        posterior,
-        **{name: column[kept].astype(float) for name, column in columns.items() if column is not None},
-    )
+    return replace(posterior, weight=repeats).take(repeats > 0)

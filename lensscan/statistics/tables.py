@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import primary_over_chirp_mass
 from lensscan.model.lensed_density import LensedTable, lensed_table
 from lensscan.model.pair_weights import PairWeights, pair_weights
 from lensscan.model.population import Population
 from lensscan.model.spins import isotropic_chi_eff_at_score
-from lensscan.statistics.coordinates import mass_ratio_at, primary_over_chirp_mass
+from lensscan.statistics.coordinates import mass_ratio_at
 
 MAX_DRAWS = 4096
 POINTS_SHAPE = (8, MAX_DRAWS)

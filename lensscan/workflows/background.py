@@ -1,11 +1,10 @@
-"""`lensscan.background`, which the command shares. It stands above `simulate`, which one method needs."""
+"""Make a store's background, from its own events or from simulated ones."""
 
 from __future__ import annotations
 
 import logging
 import math
 from collections.abc import Mapping
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,8 +13,8 @@ import pandas as pd
 
 from lensscan.errors import InputError
 from lensscan.progress import Display
-from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, dask_client
-from lensscan.scan.cluster.worker_check import check_workers
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords
+from lensscan.scan.cluster.worker_check import checked_client
 from lensscan.scan.results.background_pairs import background_job, catalog_pool, measure_tails
 from lensscan.scan.results.dataset import store_behind
 from lensscan.scan.store.background import Background, read_background, write_background
@@ -24,6 +23,7 @@ from lensscan.scan.store.reading import ScanStore
 from lensscan.scan.store.tiles import count_pairs
 from lensscan.simulate.pool import simulated_pool
 from lensscan.statistics.significance import EDGES
+from lensscan.user_input import whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -63,7 +63,7 @@ def background(
     other settings needs `overwrite`. The work runs where that of `scan` does. Returns the odds that unlensed
     pairs reach at each power of ten in probability.
     """
-    cluster = {"workers": workers, "dashboard": dashboard, "client": client}
+    cluster = cluster_keywords(workers, dashboard, client=client)
     return make_background(store, Request(simulated, pairs, seed, overwrite), cluster, progress=progress)
 
 
@@ -77,17 +77,14 @@ def make_background(
         method, pairs, seed = settings = _settings(request, scan)
         made = None if request.overwrite else read_background(scan)
         if made is None:
-            with dask_client(**cluster) as client:
-                if cluster["dashboard"] is not None:
-                    display.say(f"Dashboard: {client.dashboard_link}")
-                check_workers(client, lock, None)
-                pool = catalog_pool(scan)
+            with checked_client(cluster, display, lock) as client:
+                job = background_job(scan, catalog_pool(scan), seed)
                 if request.simulated:
                     events = math.ceil(math.sqrt(2 * pairs / USES_OF_A_SIMULATED_PAIR))
                     display.say(f"Simulating and fitting {events:,} unlensed events.")
-                    pool = simulated_pool(client, scan, events, seed, progress=progress)
-                tails = measure_tails(client, background_job(scan, pool, seed), pairs, display)
-            made = Background(method, pairs, seed, len(pool.gps), count_pairs(scan.n_events), tails)
+                    job = job._replace(pool=simulated_pool(client, scan, job.tables, events, seed, display))
+                tails = measure_tails(client, job, pairs, display)
+            made = Background(method, pairs, seed, len(job.pool.gps), count_pairs(scan.n_events), tails)
             lock.check()
             write_background(scan, made)
         elif (made.method, made.requested_pairs, made.seed) == settings:
@@ -112,10 +109,8 @@ def _settings(request: Request, store: ScanStore) -> tuple[str, int, int]:
     if pairs is None:
         usual = max(DEFAULT_CATALOGS * count_pairs(store.n_events), FEWEST_DEFAULT_PAIRS)
         pairs = MOST_DEFAULT_PAIRS if request.simulated else min(usual, MOST_DEFAULT_PAIRS)
-    for name, value, least in (("pairs", pairs, FEWEST_PAIRS), ("seed", request.seed, 0)):
-        if not (isinstance(value, Real) and least <= value < math.inf and value % 1 == 0):
-            raise InputError(f"{name} is {value!r}: give a whole number of at least {least}.")
-    return "simulated" if request.simulated else "catalog", int(pairs), int(request.seed)
+    method = "simulated" if request.simulated else "catalog"
+    return method, whole_number("pairs", pairs, FEWEST_PAIRS), whole_number("seed", request.seed, 0)
 
 
 def thresholds(made: Background) -> pd.DataFrame:

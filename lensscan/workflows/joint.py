@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import json
 import logging
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from rich.console import Console
-from rich.text import Text
 
 from lensscan.errors import InputError
 from lensscan.joint.config import load_config
@@ -20,18 +17,23 @@ from lensscan.joint.runs import RUNS_FOLDER, FirstStep
 from lensscan.joint.weighing import JointResult, weigh
 from lensscan.model.definition import BUILTIN_MODELS, Model, load_model
 from lensscan.model.population import Population
+from lensscan.model.selection_grid import SelectionGrid
+from lensscan.progress import Display
 from lensscan.report.destination import check_writable
 from lensscan.report.joint_page import FILES, RESULT, write_joint
 from lensscan.scan.caches.delays import pair_population
-from lensscan.scan.caches.selection import selection_grids
-from lensscan.scan.cluster.client import dask_client
+from lensscan.scan.caches.selection import grids_for, selection_grids
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords
+from lensscan.scan.cluster.worker_check import checked_client
+from lensscan.scan.store.assumptions import stored_model
+from lensscan.scan.store.reading import ScanStore
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from lensscan.joint.analysis import Analysis
 
 logger = logging.getLogger(__name__)
-
-_LOG_INTERVAL = 20.0  # s between lines of progress, where there is no terminal
 
 
 def joint(
@@ -40,9 +42,11 @@ def joint(
     output: str | Path,
     model: str | Path | Model | None = None,
     interferometers: Sequence[Sequence[Any]] | None = None,
-    workers: int | None = None,
-    client: Any = None,
     overwrite: bool = False,
+    workers: int | None = None,
+    dashboard: str | None = DEFAULT_DASHBOARD,
+    client: Client | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Analyse the strain of one to four events as images of one source, and write the folder `output`.
 
@@ -51,8 +55,16 @@ def joint(
     The work runs on the Dask `client`, else on the current one, else on `workers` local processes.
     Returns the source's samples; their `attrs` hold all that is in result.json.
     """
-    cluster = {"workers": workers, "client": client}
-    result = run_joint(config, output, model, cluster, interferometers=interferometers, overwrite=overwrite)
+    cluster = cluster_keywords(workers, dashboard, client=client)
+    result = run_joint(
+        config,
+        output,
+        model,
+        cluster,
+        interferometers=interferometers,
+        overwrite=overwrite,
+        progress=progress,
+    )
     samples = pd.DataFrame(result.samples)
     samples.attrs = dict(result.record.items())
     return samples
@@ -66,16 +78,18 @@ def run_joint(
     *,
     interferometers: Sequence[Sequence[Any]] | None = None,
     overwrite: bool = False,
+    progress: bool = True,
 ) -> JointResult:
     """`cluster` holds the keywords for `dask_client`."""
     source, folder = Path(config).expanduser(), Path(output).expanduser()
+    display = Display(visible=progress)
     if source.is_dir():
         if interferometers is not None:
             raise InputError(f"{source}: a finished analysis takes no new data. Give its config file.")
         step = FirstStep.load(source)
         chosen = _model(model or step.config["model"])
         _check_folder(folder, step, chosen, overwrite)
-        grids = selection_grids(step.networks)
+        grids = grids_for(step.networks)
     else:
         from lensscan.joint.analysis import Analysis
 
@@ -86,18 +100,17 @@ def run_joint(
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
         _check_folder(folder, analysis, chosen, overwrite)
-        with _client(cluster) as client, _progress() as report:
-            if client is not None:
-                from lensscan.scan.cluster.worker_check import wait_for_a_worker
-
-                wait_for_a_worker(client)
+        is_alone = cluster["workers"] == 1 and cluster.get("client") is None  # one worker is this process
+        with (
+            nullcontext() if is_alone else checked_client(cluster, display) as client,
+            display.status() as report,
+        ):
             grids = selection_grids(analysis.networks, client)
             step = analysis.run(folder, report, client)
     step.save(folder)
-    follows_delays = chosen.magnification.depends_on_delay or chosen.detection.earth_turns
-    population = pair_population(chosen, grids[step.networks[0]]) if follows_delays else Population(chosen)
-    result = weigh(step, population, grids)
-    write_joint(folder, result)
+    with display.if_slow("Weighing the runs by the model, and writing the results."):
+        result = weigh(step, _population(chosen, grids[step.networks[0]]), grids)
+        write_joint(folder, result)
     for notice in result.record["notices"]:
         logger.warning("%s", notice)
     return result
@@ -107,9 +120,12 @@ def _model(model: str | Path | Model) -> Model:
     """A store stands for the model of its scan."""
     if isinstance(model, Model) or model in BUILTIN_MODELS or not Path(model).is_dir():
         return load_model(model)
-    from lensscan.scan.store.reading import ScanStore
+    return stored_model(ScanStore(model))
 
-    return Model.model_validate(ScanStore(model).attributes["model"])
+
+def _population(model: Model, grid: SelectionGrid) -> Population:
+    follows_delays = model.magnification.depends_on_delay or model.detection.earth_turns
+    return pair_population(model, grid) if follows_delays else Population(model)
 
 
 def _check_folder(folder: Path, work: FirstStep | Analysis, model: Model, overwrite: bool) -> None:
@@ -123,27 +139,3 @@ def _check_folder(folder: Path, work: FirstStep | Analysis, model: Model, overwr
     for name in reversed(FILES):
         check_writable(folder / name, overwrite=overwrite or same)
     check_writable(folder / RUNS_FOLDER / "setup.json", overwrite=True)
-
-
-def _client(cluster: Mapping[str, Any]) -> AbstractContextManager[Any]:
-    """One worker is this process."""
-    alone = cluster["workers"] == 1 and cluster.get("client") is None
-    return nullcontext() if alone else dask_client(**cluster)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str], None]]:
-    console = Console(stderr=True, force_jupyter=False)
-    if console.is_terminal:
-        with console.status("") as status:
-            yield lambda text: status.update(Text(text))
-        return
-    shown = time.monotonic()
-
-    def report(text: str) -> None:
-        nonlocal shown
-        if time.monotonic() - shown > _LOG_INTERVAL:
-            logger.info("%s", text)
-            shown = time.monotonic()
-
-    yield report

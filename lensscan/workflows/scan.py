@@ -1,4 +1,4 @@
-"""`lensscan.scan`, which the command shares. It stands above `simulate` because it can make the demo."""
+"""A scan as users start it: from any kind of catalog, the demo included, on any cluster."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from lensscan.catalog.sources import as_sources, list_events
 from lensscan.model.definition import Model, load_model
 from lensscan.progress import Display
-from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, dask_client
+from lensscan.scan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords, dask_client
 from lensscan.scan.cluster.dashboard import open_page
 from lensscan.scan.destination import earlier_scan
 from lensscan.scan.pipeline import run_scan
@@ -63,7 +63,7 @@ def scan(
     settings = ScanSettings(
         model=load_model(model), network=network, tile_size=tile_size, skip_bad=skip_bad, overwrite=overwrite
     )
-    cluster = {"workers": workers, "dashboard": dashboard, "client": client}
+    cluster = cluster_keywords(workers, dashboard, client=client)
     outcome = scan_sources(as_sources(catalog), output, settings, cluster, progress=progress)
     return open_scan(outcome.store.location)
 
@@ -87,7 +87,7 @@ def scan_sources(
         if cluster["dashboard"] is not None:
             display.say(f"Dashboard: {open_page(client)}")
         if catalog is None:
-            demo_folder = demo_catalog(client)
+            demo_folder = demo_catalog(client, progress=progress)
             catalog = list_events([demo_folder if _is_demo(source) else source for source in sources])
         store = run_scan(client, catalog, lock, settings, display).store
     runs = ", ".join(f"{window['run']} ({window['network']})" for window in store.attributes["windows"])

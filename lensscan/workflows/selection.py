@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lensscan.model.definition import Model, load_model
-from lensscan.model.selection_grid import SelectionGrid
 from lensscan.scan.caches.delays import pair_population
-from lensscan.scan.caches.selection import cached_grid, selection_grids, selection_values
-from lensscan.scan.cluster.client import dask_client
+from lensscan.scan.caches.selection import grids_for, selection_values
 
 if TYPE_CHECKING:
     from pandas import Series
@@ -40,12 +38,3 @@ def selection(*, model: str | Path | Model = "default", network: str = "O4") -> 
     record["lone_image_fraction"] = float(population.lone_image_fraction)
     record["detectors"] = " ".join(detector.name for detector in grid.network.detectors)
     return pandas.Series(record, name="selection")
-
-
-def grids_for(networks: list[str]) -> dict[str, SelectionGrid]:
-    """Starts workers only if a grid is not in the cache."""
-    grids = {name: grid for name in networks if (grid := cached_grid(name))}
-    if len(grids) == len(networks):
-        return grids
-    with dask_client() as client:
-        return selection_grids(networks, client)

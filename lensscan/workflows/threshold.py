@@ -13,7 +13,7 @@ from lensscan.model.population import Population
 from lensscan.model.runs import observing_windows
 from lensscan.model.threshold import fit_threshold
 from lensscan.model.timing import live_time_shares
-from lensscan.workflows.selection import grids_for
+from lensscan.scan.caches.selection import grids_for
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from lensscan.catalog.entry import EventEntry
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import as_sources, list_events
 from lensscan.errors import InputError
-from lensscan.model.spins import draw_isotropic_chi_eff
+from tests.model.isotropic import draw_isotropic_chi_eff
 
 DRAWS = 40_000
 MASSES = {"mass_1": core.Uniform(20, 50), "mass_2": core.Uniform(20, 50)}

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.events import tables_of
 from lensscan.catalog.duplicates import find_duplicates
 from lensscan.catalog.entry import EventEntry
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
 from lensscan.errors import InputError
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import compare_all, rows_of, tables_of
+from tests.statistics.analytic import compare_all
 
 READ = {
     "GW170104_H1L1_cpnest*": ("bilby", 1167559936.6, "comoving-volume", ("no_spin",)),
@@ -69,7 +70,7 @@ def test_one_event_in_three_formats_gives_the_same_values(reference_data):
     whole = posteriors[0]
     for thinned, summary in zip(posteriors[1:3], summaries[1:3], strict=True):
         rows = np.abs(thinned.luminosity_distance[:, None] - whole.luminosity_distance).argmin(axis=1)
-        same = summarise_event(rows_of(whole, rows), tables)
+        same = summarise_event(whole.take(rows), tables)
         assert summary.log10_single_image_coherence == pytest.approx(
             same.log10_single_image_coherence, abs=1e-6
         )

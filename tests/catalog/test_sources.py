@@ -7,7 +7,9 @@ import pytest
 from lensscan.catalog.entry import EventEntry
 from lensscan.catalog.event import read_event
 from lensscan.catalog.sources import list_events
+from lensscan.catalog.windows import ordered_windows
 from lensscan.errors import InputError
+from lensscan.model.runs import known_runs
 
 
 def list_manifest(folder, text, encoding="utf-8"):
@@ -120,3 +122,9 @@ def test_windows_are_distinct_and_ordered(tmp_path):
 def test_bad_windows_are_refused(rows, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         list_manifest(tmp_path, WINDOWS + rows)
+
+
+def test_a_stated_window_that_is_a_known_run_has_its_name():
+    o4a = next(run for run in known_runs() if run.run == "O4a")
+    windows = ordered_windows([(o4a.start, o4a.end, "O5"), (1e9, 1.1e9, "O1")])
+    assert [(window.run, window.network) for window in windows] == [("window 1", "O1"), ("O4a", "O5")]

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import signal
 import subprocess
 import sys
 
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 
 from lensscan.cli import COMMANDS, main
+from lensscan.errors import InputError
 from lensscan.model.definition import load_model
 from lensscan.scan.settings import ScanSettings
+from lensscan.user_input import whole_number
 from lensscan.workflows.scan import default_store
 from tests.scan.samples import SEVEN_EVENTS, made_up_store, random_pairs, threaded_client, write_catalog
 
@@ -94,7 +97,7 @@ def test_the_demo_marks_true_pairs_and_can_be_run_twice(tmp_path, monkeypatch, c
         tmp_path / "small", {name: SEVEN_EVENTS[name] for name in ("twin_b", "near", "twin_a")}
     )
     (tmp_path / "small" / "truth.csv").write_text("name,source\ntwin_a,0\ntwin_b,0\nnear,1\n")
-    monkeypatch.setattr("lensscan.workflows.scan.demo_catalog", lambda client: folder)
+    monkeypatch.setattr("lensscan.workflows.scan.demo_catalog", lambda client, progress: folder)
     monkeypatch.chdir(tmp_path)
     with threaded_client(default=True):
         assert main(["scan", "demo"]) == 0
@@ -104,3 +107,16 @@ def test_the_demo_marks_true_pairs_and_can_be_run_twice(tmp_path, monkeypatch, c
     marks = {tuple(line.split()[:2]): line.split()[-1] for line in first.out.splitlines()[1:]}
     assert marks == {("twin_a", "twin_b"): "yes", ("twin_a", "near"): "no", ("twin_b", "near"): "no"}
     assert all(text in first.err for text in ("Dashboard: http://127.0.0.1:", "3/3", "demo.zarr"))
+
+
+def test_termination_ends_any_command_as_an_interrupt(monkeypatch, capsys):
+    monkeypatch.setattr("lensscan.cli.background.run", lambda _: signal.raise_signal(signal.SIGTERM))
+    assert main(["background", "store"]) == 130
+    assert "interrupted" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("value", [0, 2.5, "3", True, None, np.inf, np.nan, 11])
+def test_only_whole_numbers_in_range_are_taken(value):
+    assert [whole_number("top", each, most=10) for each in (1, np.int64(2), 1e1)] == [1, 2, 10]
+    with pytest.raises(InputError, match="give a whole number from 1 to 10"):
+        whole_number("top", value, most=10)

@@ -172,3 +172,17 @@ def test_type_two_is_the_saddle_image_of_the_diffraction_integral():
     assert np.fft.irfft(MORSE_FACTORS[2] * np.fft.rfft(wave)) == pytest.approx(
         -scipy.signal.hilbert(wave).imag
     )
+
+
+def test_a_calibration_model_is_applied_or_refused(tmp_path):
+    detectors = noisy(tmp_path)[0]
+    detectors[0].calibration_model = bilby.gw.calibration.CubicSpline("recalib_H1_", 20, 96, 4)
+    with pytest.raises(InputError, match="H1 has a calibration model"):
+        summed([detectors])
+    source = SOURCE | {
+        f"recalib_H1_{part}_{node}": 0.1 for part in ("amplitude", "phase") for node in range(4)
+    }
+    own = {"geocent_time": GPS[0], "luminosity_distance": 4000}
+    numbered = {f"{name}_1": value for name, value in own.items()} | {"image_type_1": 1}
+    theirs = bilby.gw.GravitationalWaveTransient(detectors, generator()).log_likelihood(source | own)
+    assert summed([detectors], marginalise=False).log_likelihood(source | numbered) == pytest.approx(theirs)

@@ -9,10 +9,13 @@ import pytest
 from lensscan.errors import InputError
 from lensscan.model.definition import Model, load_model
 from lensscan.model.delays import DelayDistribution
+from lensscan.model.lensed_density import LensedTable
+from lensscan.model.pair_classes import at_delay
 from lensscan.model.pair_weights import pair_weights
 from lensscan.model.population import Population
-from lensscan.model.runs import DAY, Window
+from lensscan.model.runs import Window
 from lensscan.model.selection import beta, pair_beta
+from lensscan.model.units import DAY
 from lensscan.scan.caches.delays import pair_population
 from lensscan.scan.caches.selection import selection_grids
 from lensscan.simulate.sources import Survey, try_sources
@@ -40,6 +43,16 @@ def simulated_pairs(population, grid, trials):
     return delay, found["magnification"][:, earlier][both], found["magnification"][:, later][both]
 
 
+def tabulated_density(weights, mass_1, mass_2, distances, delay):
+    earlier, later = distances if delay >= 0 else distances[::-1]
+    nodes = weights.ratio_origin[1] + weights.ratio_step[1] * np.arange(weights.ratio.shape[2])
+    return (earlier * later) ** 2 * sum(
+        LensedTable(root, weights.origin, weights.step, 2).flattened(mass_1, mass_2, max(distances))
+        * np.interp(np.log(later / earlier), nodes, ratio)
+        for root, ratio in zip(weights.root, at_delay(weights.ratio, delay), strict=True)
+    )
+
+
 @pytest.mark.parametrize("name", ["default", "galaxy"])
 @pytest.mark.parametrize("delay", [3e3, -4e6])
 def test_the_pair_tables_match_direct_integration(grid, name, delay):
@@ -53,8 +66,9 @@ def test_the_pair_tables_match_direct_integration(grid, name, delay):
         integrand *= population.redshift_density(z, lensed=True)
         integrand *= population.magnification_density(magnifications, delay)
         direct = np.trapezoid(integrand * 4 * magnifications.prod(axis=0), z) / np.prod(distances)
-        point = np.array([[mass_1], [mass_2], *np.transpose([distances])], float)
-        assert weights.density(*point[:2], list(point[2:]), delay)[0] / direct == pytest.approx(1, abs=0.06)
+        assert tabulated_density(weights, mass_1, mass_2, distances, delay) / direct == pytest.approx(
+            1, abs=0.06
+        )
 
 
 def test_galaxy_pairs_match_plainly_drawn_lenses(grid, tmp_path):

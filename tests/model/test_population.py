@@ -9,7 +9,8 @@ from lensscan.model.cosmology import Cosmology
 from lensscan.model.definition import BUILTIN_MODELS, load_model
 from lensscan.model.lensed_density import lensed_table
 from lensscan.model.population import Population
-from lensscan.model.spins import draw_isotropic_chi_eff, isotropic_chi_eff_cdf, isotropic_chi_eff_density
+from lensscan.model.spins import isotropic_chi_eff_density
+from tests.model.isotropic import draw_isotropic_chi_eff, isotropic_chi_eff_cdf
 
 
 @given(st.floats(50, 90), st.floats(0.1, 0.9))

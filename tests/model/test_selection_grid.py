@@ -9,10 +9,10 @@ from scipy import stats
 from lensscan.model.antenna import antenna_patterns, draw_directions
 from lensscan.model.networks import NETWORK_NAMES, get_network
 from lensscan.model.noise import bns_range, noise_spectrum
-from lensscan.model.selection_grid import ARRAY_DIMENSIONS, BATCH_SIZE, BATCHES, SelectionGrid
-from lensscan.model.spins import isotropic_chi_eff_cdf
+from lensscan.model.selection_grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.waveforms import isotropic_binaries
 from lensscan.scan.caches.selection import selection_grids
+from tests.model.isotropic import isotropic_chi_eff_cdf
 
 MEASURED = {
     "O1": ["H1_O1_strain", "L1_O1_strain"],
@@ -127,11 +127,7 @@ def test_detection_probability_matches_spinless_quadrupole_sources(grids):
 @pytest.mark.parametrize("name", NETWORK_NAMES)
 def test_arrays_are_finite_and_restore_the_grid(grids, name):
     arrays = grids[name].to_arrays()
-    sizes = {}
-    for key, values in arrays.items():
-        assert np.isfinite(values).all()
-        for dimension, size in zip(ARRAY_DIMENSIONS[key], values.shape, strict=True):
-            assert sizes.setdefault(dimension, size) == size
+    assert all(np.isfinite(values).all() for values in arrays.values())
     restored = SelectionGrid.from_arrays(arrays)
     assert restored.network == get_network(name)
     assert np.array_equal(restored.optimal_snr(31, 17), grids[name].optimal_snr(31, 17))

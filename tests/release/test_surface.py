@@ -1,16 +1,28 @@
-"""What programs rely on. Run this file to add new lines to surface.txt; none may ever go."""
+"""What programs rely on. `python -m tests.release.test_surface` adds new lines; none may ever go."""
 
 import inspect
+import zipfile
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import get_args
 
 import lensscan
 from docs.write_commands import commands
+from lensscan.catalog.entry import STATED_FIELDS
+from lensscan.catalog.priors import PRIOR_NAMES
+from lensscan.catalog.published import releases
+from lensscan.catalog.windows import WINDOW_COLUMNS
+from lensscan.joint.config import Config
 from lensscan.model.definition import BUILTIN_MODELS, Model
 from lensscan.model.networks import NETWORK_NAMES
 from lensscan.model.section import Section
+from lensscan.report.plot import KINDS
+from lensscan.report.wording import FLAG_MEANINGS
+from lensscan.scan.results.multiplets import COLUMNS as MULTIPLET_COLUMNS
 from lensscan.scan.store.variables import VARIABLES
 from lensscan.statistics.status import Status
+from tests.scan.samples import threaded_client
 
 PINNED = Path(__file__).with_name("surface.txt")
 
@@ -45,8 +57,37 @@ def model_keys(section, path):
                 yield from model_keys(choice, f"{path}.{key}")
 
 
+def output_surface():
+    """The columns and keys of what the verbs return."""
+    with TemporaryDirectory() as folder, threaded_client(workers=1, default=True):
+        zipfile.ZipFile(Path(__file__).with_name("format-1.zip")).extractall(folder)
+        store = Path(folder, "store.zarr")
+        best = lensscan.rank(store, top=1)
+        source = lensscan.source(store, best.event_1[0], best.event_2[0], samples=1000)
+        outputs = {
+            "rank": best,
+            "events": lensscan.events(store),
+            "multiplets": MULTIPLET_COLUMNS,
+            "background": lensscan.background(store, pairs=1000, overwrite=True),
+            "source": source,
+            "source.attrs": source.attrs,
+            "open_scan.attrs": lensscan.open_scan(store).attrs,
+            "selection": lensscan.selection().index,
+            "simulate": lensscan.simulate(Path(folder, "mock"), events=1, samples=100),
+        }
+    return {f"output {verb}: {name}" for verb, names in outputs.items() for name in names}
+
+
+@cache
 def surface():
     return {
+        *output_surface(),
+        *model_keys(Config, "key joint"),
+        *(f"manifest {name}" for name in (*STATED_FIELDS, *WINDOW_COLUMNS)),
+        *(f"{kind} {name}" for kind, names in PRIOR_NAMES.items() for name in names),
+        *(f"flag {name}" for name in FLAG_MEANINGS),
+        *(f"plot {name}" for name in KINDS),
+        *(f"release {release.name}" for release in releases()),
         *python_surface(),
         *command_surface(),
         *model_keys(Model, "key model"),

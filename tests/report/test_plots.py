@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 
 import lensscan
 from lensscan.model.selection import beta
-from lensscan.report.candidate import population_of
 from lensscan.report.candidate_plots import odds_factors
-from lensscan.report.model_plots import detected_share_by_redshift, observing_grids
+from lensscan.report.model_plots import detected_share_by_redshift
 from lensscan.report.sky_plot import _offset
 from lensscan.report.survey import ODDS_EDGES, survey_pairs
+from lensscan.scan.caches.delays import stored_population
+from lensscan.scan.store.assumptions import observing_grids
 from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.status import Status
 from tests.report.catalog import FORMULA, MATHEMATICS, SCRIPT
@@ -54,7 +55,7 @@ def test_the_drawn_densities_are_normalised(store):
 
 
 def test_epsilon_falls_and_averages_to_beta(store):
-    population, grid = population_of(ScanStore(store)), observing_grids(ScanStore(store))["O4"]
+    population, grid = stored_population(ScanStore(store)), observing_grids(ScanStore(store))["O4"]
     edges = np.array([0, 0.3, 0.6, 1, 2, 10])
     share, _ = detected_share_by_redshift(population, grid, edges)
     sources = np.histogram(population.draw_redshifts(10**6, np.random.default_rng(0), lensed=True), edges)[0]

@@ -1,3 +1,4 @@
+import io
 import json
 
 import numpy as np
@@ -7,8 +8,9 @@ from astropy.io import fits
 
 import lensscan
 from lensscan.cli import main
-from lensscan.report.candidate import Candidate, population_of
+from lensscan.report.candidate import Candidate
 from lensscan.report.source import FILES
+from lensscan.scan.caches.delays import stored_population
 from lensscan.scan.results.event_lookup import find_events
 from lensscan.scan.store.reading import ScanStore
 from tests.report.catalog import EVENTS, FORMULA, MATHEMATICS, SCRIPT
@@ -62,7 +64,7 @@ def test_the_draws_carry_the_scans_coherence_under_either_magnification_law(stor
     for location in (store, scan_events(twins, model="galaxy")):
         scan, best = ScanStore(location), lensscan.rank(location).iloc[0]
         places = find_events(scan, [best["event_1"], best["event_2"]])
-        candidate = Candidate(scan, places, population_of(scan), samples=2000)
+        candidate = Candidate(scan, places, stored_population(scan), samples=2000)
         assert candidate.log10_coherence == pytest.approx(best["log10_coherence"], abs=0.04)
     assert "pairs only" in lensscan.source(location, SCRIPT, samples=1000).attrs["notices"][0]
 
@@ -99,3 +101,14 @@ def test_nothing_is_overwritten_unasked(store, tmp_path, capsys):
     assert main([*command, "--overwrite"]) == 0
     assert "magnification_1" in capsys.readouterr().out
     assert (tmp_path / "corner.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_format_prints_the_same_intervals(store, capsys):
+    printed = {}
+    for output_format in ("json", "csv", "table"):
+        assert main(["source", str(store), SCRIPT, "--samples", "1e3", "--format", output_format]) == 0
+        printed[output_format] = capsys.readouterr().out
+    intervals = json.loads(printed["json"])["parameters"]
+    table = pd.read_csv(io.StringIO(printed["csv"]), index_col="parameter")
+    pd.testing.assert_frame_equal(table, pd.DataFrame(intervals).T, check_names=False)
+    assert f"{intervals['mass_1_source']['median']:.3f}" in printed["table"]

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
-from lensscan.scan.store.tiles import upper_tiles, write_tile
+from lensscan.scan.store.tiles import event_blocks, upper_tiles, write_tile
 from lensscan.scan.store.variables import CATALOG_VARIABLES, EVENT_VARIABLES, STORED_PAIR_NAMES
-from lensscan.scan.store.writing import create_store
+from lensscan.scan.store.writing import start_store, update_store
 from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.statistics.status import Status
 
@@ -108,11 +108,13 @@ def made_up_store(path, pairs, *, tile_size, names=None, pending=()):
         "pair_fraction": 0.5,
         "log10_prior_odds": -5.0,
     }
-    store = create_store(
+    start_store(str(path))
+    store = update_store(
         str(path),
         tile_size=tile_size,
         attributes={},
         values=values,
+        blocks=event_blocks(n_events, tile_size),
         read_summaries=lambda block: np.zeros((block.stop - block.start, RECORD_LENGTH), np.float32),
         tables={},
     )

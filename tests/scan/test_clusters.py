@@ -117,7 +117,7 @@ def test_a_task_whose_workers_die_is_submitted_again_but_not_for_ever(client, mo
     monkeypatch.setattr(scheduling.Future, "result", after_deaths)
     assert list(run_tasks(client, abs, [-2])) == [(-2, 2)]
     deaths[0] = scheduling.MAX_SUBMISSIONS
-    with pytest.raises(ClusterError, match="died: -2"):
+    with pytest.raises(ClusterError, match=r"died \(abs, -2\)"):
         list(run_tasks(client, abs, [-2]))
 
 
@@ -141,7 +141,7 @@ def test_the_shipped_set_ups_ask_for_one_thread_a_process_and_tls(system, tmp_pa
 @pytest.mark.parametrize(
     ("text", "status", "cause"),
     [
-        ("system: slurm", 2, "not TOML"),
+        ("system: slurm", 2, "not a UTF-8 TOML file"),
         ('system = "grid"', 2, "set system to one of slurm"),
         ('system = "slurm"\njobs = 0', 2, "set jobs"),
         ('system = "slurm"\njobs = 1\ncores = 1\nmemory = "1 GB"\ncolour = 1', 2, "colour"),

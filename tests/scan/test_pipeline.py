@@ -52,7 +52,7 @@ def test_one_worker_and_one_tile_give_identical_values_from_an_unguarded_script(
     script.write_text(
         "import lensscan\n"
         "print('started')\n"
-        f"lensscan.scan({str(catalog)!r}, workers=1, dashboard=None, progress=False)\n"
+        f"lensscan.scan({str(catalog)!r}, workers=1, dashboard='off', progress=False)\n"
     )
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr

@@ -2,13 +2,15 @@ import itertools
 import os
 import socket
 import sys
+from concurrent.futures import CancelledError
 
 import psutil
 import pytest
+from distributed import KilledWorker
 
 from lensscan.errors import InputError
 from lensscan.scan.cluster.client import dask_client
-from lensscan.scan.cluster.scheduling import MIN_IN_FLIGHT, run_tasks, share
+from lensscan.scan.cluster.scheduling import MIN_IN_FLIGHT, ClusterError, run_tasks, share
 from tests.scan.samples import threaded_client
 
 
@@ -63,3 +65,12 @@ def test_a_local_cluster_stays_on_loopback_avoids_a_taken_port_and_leaves_nothin
 def test_bad_cluster_options_are_refused(options):
     with pytest.raises(InputError), dask_client(**options):
         pass
+
+
+@pytest.mark.parametrize(
+    ("failure", "cause"),
+    [(KilledWorker("likelihood", None, 3), "likelihood"), (CancelledError(), "has gone")],
+)
+def test_dasks_own_failures_are_named_whoever_submitted_the_task(failure, cause):
+    with threaded_client() as own, pytest.raises(ClusterError, match=cause), dask_client(client=own):
+        raise failure

@@ -1,12 +1,15 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray
+from zarr.buffer import cpu
 
 import lensscan
-from lensscan.scan.store.tiles import is_finished, upper_tiles
+from lensscan.scan.store.storage import open_storage
+from lensscan.scan.store.tiles import read_finished_part, upper_tiles
 from lensscan.scan.store.variables import STORED_PAIR_NAMES, VARIABLES
 from tests.scan.samples import made_up_store, random_pairs
 
@@ -36,7 +39,7 @@ def test_a_damaged_chunk_is_never_read_as_a_value(store, fault):
     if fault != "deleted":
         altered = content[:20] + bytes([content[20] ^ 1]) + content[21:]
         chunk.write_bytes({"truncated": content[:-5], "emptied": b"", "altered": altered}[fault])
-    assert [is_finished(store, tile) for tile in upper_tiles(7, 4)] == [True, False, True]
+    assert [read_finished_part(store, tile) is not None for tile in upper_tiles(7, 4)] == [True, False, True]
     with pytest.raises(lensscan.InputError, match="chunk of log10_coherence"):
         lensscan.rank(store.location, top=None)
 
@@ -67,3 +70,13 @@ def test_tiles_cover_each_pair_once():
 def test_the_manual_describes_every_variable():
     manual = (Path(__file__).parents[2] / "docs" / "store.md").read_text()
     assert [variable.name for variable in VARIABLES if f"`{variable.name}`" not in manual] == []
+
+
+def test_every_file_is_synced_to_the_disk(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    store = made_up_store(tmp_path / "store", PAIRS, tile_size=4)
+    open_storage(store.location, writable=True).set_sync("direct", cpu.Buffer.from_bytes(b"x"))
+    files = {path.stat().st_ino for path in Path(store.location).rglob("*") if path.is_file()}
+    assert len(files) > 50
+    assert files <= synced

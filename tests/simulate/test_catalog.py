@@ -11,7 +11,7 @@ from lensscan.cli import main
 from lensscan.errors import InputError
 from lensscan.model.definition import load_model
 from lensscan.model.runs import observing_windows
-from lensscan.simulate import catalog, demo
+from lensscan.simulate import catalog, demo, drawing
 from lensscan.simulate.catalog import simulate
 from lensscan.simulate.tasks import event_data
 from lensscan.simulate.truth import fill_catalog, truth_table
@@ -76,7 +76,7 @@ def test_the_data_can_be_made_again_from_the_truth_file(made, grids):
 
 
 def test_the_seed_alone_fixes_the_files(made, tmp_path, monkeypatch):
-    monkeypatch.setattr(catalog, "EVENTS_PER_TASK", 7)
+    monkeypatch.setattr(drawing, "EVENTS_PER_TASK", 7)
     options = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
     with threads(2):
         assert main(["simulate", "-o", str(tmp_path / "same"), *options]) == 0

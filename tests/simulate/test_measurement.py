@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from lensscan.model.spins import draw_isotropic_chi_eff, isotropic_chi_eff_density
+from lensscan.model.spins import isotropic_chi_eff_density
 from lensscan.simulate.extrinsic import response
 from lensscan.simulate.intrinsic import TEMPLATE_ERROR, coordinates, log_chirp_mass_at, mass_coordinate
 from lensscan.simulate.measurement import Signal, draw_samples, measure
 from lensscan.simulate.thinning import thin
+from tests.model.isotropic import draw_isotropic_chi_eff
 
 
 def signal_at(grid, mass_1, mass_2, snr, chi_eff=0.1):

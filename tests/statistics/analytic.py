@@ -1,24 +1,16 @@
 """Posteriors with known densities, in other coordinates than the fit's, and their brute-force integrals."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import stats
 
-from lensscan.model.definition import load_model
 from lensscan.model.lensed_density import lensed_table
-from lensscan.model.population import Population
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY, Posterior
-from lensscan.model.spins import draw_isotropic_chi_eff, isotropic_chi_eff_density
+from lensscan.model.spins import isotropic_chi_eff_density
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.summary import summarise_event
-from lensscan.statistics.tables import build_pair_tables
-
-
-@cache
-def tables_of(model):
-    return build_pair_tables(Population(load_model(model)))
+from tests.model.isotropic import draw_isotropic_chi_eff
 
 
 @dataclass(frozen=True)
@@ -112,10 +104,6 @@ def brute_force(events, population, size=300_000):
     mixing = [1 - population.lone_image_fraction, population.lone_image_fraction]
     unrelated = np.prod([np.dot(mixing, evidences(event, population)) for event in events])
     return np.log10([sky.mean(), np.mean(sky * inner), np.mean(inner * sky * angle * weight) / unrelated])
-
-
-def rows_of(posterior, rows):
-    return Posterior(**{name: column[rows] for name, column in vars(posterior).items()})
 
 
 def records_of(events, tables, **options):

@@ -3,6 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from benchmarks.events import tables_of
 from lensscan.model.delays import DelayDistribution
 from lensscan.model.lensed_density import lensed_table
 from lensscan.model.runs import Window
@@ -11,7 +12,7 @@ from lensscan.model.timing import pair_fractions
 from lensscan.scan.caches.selection import selection_grids
 from lensscan.statistics.multiplet_selection import arrival_chances, catalog_beta, time_delay_factor
 from lensscan.statistics.multiplets import best_split, joint_evidence, partitions, single_evidence
-from tests.statistics.analytic import Event, brute_force, records_of, tables_of
+from tests.statistics.analytic import Event, brute_force, records_of
 
 EVENTS = [
     Event(masses=(60.0, 35.0), distance=3000.0),

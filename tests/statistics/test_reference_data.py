@@ -2,15 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lensscan.catalog.event import read_event
-from lensscan.catalog.sources import list_events
+from benchmarks.events import read_all, tables_of
 from lensscan.statistics.status import Status
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import compare_all, tables_of
-
-
-def read_all(path):
-    return [read_event(entry) for entry in list_events([path]).entries]
+from tests.statistics.analytic import compare_all
 
 
 def scan(events, model):

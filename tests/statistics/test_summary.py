@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.events import tables_of
 from lensscan.errors import InputError
 from lensscan.statistics.summary import summarise_event
-from tests.statistics.analytic import Event, compare_all, evidences, records_of, rows_of, tables_of
+from tests.statistics.analytic import Event, compare_all, evidences, records_of
 
 
 def coherence_with_partner(posterior):
@@ -30,12 +31,12 @@ def test_weights_undo_a_selection_of_samples(size):
     plain = Event().posterior(size)
     chance = np.exp(-np.abs(plain.ra - 1.2) * 4 - plain.luminosity_distance / 3000)
     kept = np.random.default_rng(0).random(size) < chance / chance.max()
-    weighted = rows_of(replace(plain, weight=1 / chance), kept)
+    weighted = replace(plain, weight=1 / chance).take(kept)
     assert coherence_with_partner(weighted) == pytest.approx(coherence_with_partner(plain), abs=0.04)
 
 
 def test_repeated_rows_count_once():
-    repeated = rows_of(Event().posterior(250), np.arange(5000) % 250)
+    repeated = Event().posterior(250).take(np.arange(5000) % 250)
     summary = summarise_event(repeated, tables_of("default"))
     assert summary.effective_samples == pytest.approx(250)
     assert summary.flags == ("few_samples",)

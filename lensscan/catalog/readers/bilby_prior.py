@@ -14,6 +14,7 @@ from lensscan.catalog import priors
 from lensscan.catalog.raw import Columns, RawSamples, StatedPrior
 from lensscan.catalog.readers.prior_text import Described, describe
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of, symmetric_mass_ratio
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.posterior import REFERENCE_MAX_SPIN
 
@@ -133,14 +134,14 @@ def _mass_powers(
     """p(m1, m2 | d) for power laws in two masses, or in a mass and a ratio. None means flat in components."""
     stretch = 1 + cosmology.redshift(distance) if first.endswith("_source") else 1
     q = mass_2 / mass_1
-    over_primary = {"mass_1": 1, "mass_2": q, "chirp_mass": q**0.6 / (1 + q) ** 0.2, "total_mass": 1 + q}
-    scale = mass_1 * over_primary[first.removesuffix("_source")] / stretch
+    masses = dict(zip(_SCALES, (mass_1, mass_2, chirp_mass_of(mass_1, mass_2), mass_1 + mass_2), strict=True))
+    scale = masses[first.removesuffix("_source")] / stretch
     if second_power is None:
         ratio_density = (1 + q) ** 0.4 / q**1.2
     elif second == "mass_ratio":
         ratio_density = q**second_power
     elif second == "symmetric_mass_ratio":
-        ratio_density = (q / (1 + q) ** 2) ** second_power * np.maximum(1 - q, 1e-6) / (1 + q) ** 3
+        ratio_density = symmetric_mass_ratio(q) ** second_power * np.maximum(1 - q, 1e-6) / (1 + q) ** 3
     else:
         return scale**first_power * (mass_2 / stretch) ** second_power / stretch**2
     return scale ** (first_power + 1) * ratio_density / mass_1**2

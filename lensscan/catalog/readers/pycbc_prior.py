@@ -19,6 +19,7 @@ from lensscan.catalog.masses import detector_masses
 from lensscan.catalog.priors import PRIOR_NAMES, distance_density, mass_density
 from lensscan.catalog.raw import RawSamples, Remarks, StatedPrior
 from lensscan.model.arrays import Array
+from lensscan.model.binaries import chirp_mass_of
 
 _LARGEST_SCATTER = 0.01  # in ln density; PyCBC's numerical Jacobians leave about 0.001
 _SOURCE_MASSES = {"mass_1_source", "mass_2_source", "chirp_mass_source", "total_mass_source"}
@@ -88,7 +89,7 @@ def _jacobian(
 ) -> Array | None:
     """|d(m1, m2, d) / d(sampled)|, or None for coordinates that are not known here."""
     stretch = 1 + raw.cosmology.redshift(distance)
-    chirp_q = second**2 * (first + second) ** 0.2 / (first * second) ** 0.6  # m2^2 / Mc, for q = m1 / m2
+    chirp_q = second**2 / chirp_mass_of(first, second)  # for q = m1 / m2
     mass_jacobians = {
         ("mass_1", "mass_2"): np.ones_like(first),
         ("mass_1_source", "mass_2_source"): stretch**2,

@@ -1,11 +1,8 @@
 """The delays and classes of lensed pairs, computed once for each model and network and kept on disk."""
 
-import hashlib
 import logging
 from collections.abc import Callable
 from typing import TypeVar
-
-import numpy as np
 
 from lensscan.model.definition import Model
 from lensscan.model.delays import DelayDistribution, galaxy_delay_distribution, table_delay_distribution
@@ -14,6 +11,9 @@ from lensscan.model.pair_histogram import pair_histogram
 from lensscan.model.population import Population
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
+from lensscan.scan.caches.keys import grid_key, population_key
+from lensscan.scan.store.assumptions import stored_delays, stored_grid, stored_model
+from lensscan.scan.store.reading import ScanStore
 
 logger = logging.getLogger(__name__)
 
@@ -22,12 +22,18 @@ _REVISION = 1  # raise it when a change to the lenses, the lattices or the draws
 Table = TypeVar("Table", DelayDistribution, PairClasses)
 
 
-def pair_population(model: Model, grid: SelectionGrid) -> Population:
+def stored_population(store: ScanStore) -> Population:
+    """The one that the store's pairs were computed under."""
+    grid = stored_grid(store, store.attributes["delay_network"])
+    return pair_population(stored_model(store), grid, stored_delays(store))
+
+
+def pair_population(model: Model, grid: SelectionGrid, delays: DelayDistribution | None = None) -> Population:
     """The population with all that its pairs need. `grid` is of the network that p_lens is for."""
     population, classes = Population(model), None
     if model.magnification.depends_on_delay:
         classes = _cached("classes", PairClasses, _classes, population, grid)
-    return Population(model, delay_distribution(population, grid), classes)
+    return Population(model, delays or delay_distribution(population, grid), classes)
 
 
 def delay_distribution(population: Population, grid: SelectionGrid) -> DelayDistribution:
@@ -55,7 +61,7 @@ def _cached(
     grid: SelectionGrid,
 ) -> Table:
     """A missing or damaged file is computed again."""
-    path = cache_path("delays", label, _definition(population, grid))
+    path = cache_path("delays", label, [_REVISION, population_key(population), grid_key(grid)])
     table = read_cached(path, kind.from_arrays)
     if table is None:
         table = compute(population, grid)
@@ -64,18 +70,3 @@ def _cached(
                 "The lensed delays cannot be kept (%s). Set LENSSCAN_CACHE to a writable folder.", failure
             )
     return table
-
-
-def _definition(population: Population, grid: SelectionGrid) -> dict[str, object]:
-    # A grid may come from a store, so its content counts and not its name.
-    content = hashlib.sha256()
-    for _, table in sorted(grid.to_arrays().items()):
-        content.update(table.tobytes())
-    rng = np.random.default_rng(0)
-    draws = [*population.draw_masses(8, rng), population.draw_redshifts(8, rng, lensed=True)]
-    return {
-        "revision": _REVISION,
-        "model": population.model.model_dump(mode="json", exclude={"name", "prior_odds"}),
-        "draws": np.ravel(draws).tolist(),  # these tell apart two versions of the code behind one model
-        "grid": content.hexdigest(),
-    }

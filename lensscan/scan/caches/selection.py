@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -20,6 +19,8 @@ from lensscan.model.selection import Estimate, alpha, beta, pair_beta, with_lone
 from lensscan.model.selection_grid import SelectionGrid
 from lensscan.model.selection_tables import MASS_RATIOS, assemble_grid, tabulate_mass_ratio
 from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
+from lensscan.scan.caches.keys import grid_key, population_key
+from lensscan.scan.cluster.client import dask_client
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -52,6 +53,15 @@ def selection_grids(network_names: Iterable[str], client: Client | None = None) 
     missing = {name for name, grid in found.items() if grid is None}
     built = _build_grids(missing, client) if missing else {}
     return {name: grid or built[name] for name, grid in found.items()}
+
+
+def grids_for(network_names: Iterable[str]) -> dict[str, SelectionGrid]:
+    """As `selection_grids`, on workers that are started only if a grid is missing."""
+    found = {name: cached_grid(name) for name in network_names}
+    if all(found.values()):
+        return {name: grid for name, grid in found.items() if grid}
+    with dask_client(most_workers=len(MASS_RATIOS)) as client:
+        return selection_grids(found, client)
 
 
 def selection_values(population: Population, grids: Mapping[str, SelectionGrid]) -> SelectionValues:
@@ -105,21 +115,7 @@ def _is_on_disk(network: Network) -> bool:
 def _cached_value(
     label: str, population: Population, grids: Sequence[SelectionGrid], compute: Callable[[], Estimate]
 ) -> Estimate:
-    rng = np.random.default_rng(0)
-    definition = {
-        "revision": _VALUE_REVISION,
-        "model": population.model.model_dump(mode="json", exclude={"name", "prior_odds"}),
-        # A few draws tell apart two versions of the code behind the same settings.
-        "draws": np.ravel(
-            [*population.draw_masses(8, rng), population.draw_redshifts(8, rng, lensed=True)]
-        ).tolist(),
-        # These stand for the network that a population's pairs are conditional on.
-        "delays": population.delays and population.delays.quantile(np.array([0.1, 0.5, 0.9])).tolist(),
-        # A grid may come from a store, so its content counts and not its name.
-        "grids": [
-            [asdict(grid.network), hashlib.sha256(grid.ln_rms_snr.tobytes()).hexdigest()] for grid in grids
-        ],
-    }
+    definition = [_VALUE_REVISION, population_key(population), [*map(grid_key, grids)]]
     path = cache_path("selection-values", label, definition)
     value = read_cached(path, lambda arrays: Estimate(*arrays["estimate"].tolist()))
     if value is None:

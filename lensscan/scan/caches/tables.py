@@ -14,26 +14,25 @@ import lensscan
 from lensscan.model.arrays import Array
 from lensscan.model.population import Population
 from lensscan.scan.caches.arrays import cache_path, read_cached, write_cached
+from lensscan.scan.caches.keys import population_key
 from lensscan.statistics.tables import PairTables, build_pair_tables
 
 _CODE = ("model/*.py", "statistics/tables.py", "statistics/coordinates.py", "scan/caches/tables.py")
 _KEPT = 24  # files of about 20 MB
 
 
-def pair_tables(population: Population, network: str) -> PairTables:
-    """`network` is the one behind the population's lensed delays."""
+def pair_tables(population: Population) -> PairTables:
     package = Path(lensscan.__file__).parent
     sources = [path for pattern in _CODE for path in sorted(package.glob(pattern))]
     code = b"".join(path.read_bytes() for path in sources)
     if max(path.stat().st_ctime for path in sources) > _process_start():
         return build_pair_tables(population)  # the files may no longer be the code that is running
-    delays = population.delays
-    definition = {
-        "model": population.model.model_dump(mode="json", exclude={"name", "prior_odds"}),
-        "network": network,
-        "delays": None if delays is None else delays.to_arrays()["log10_density"].tolist(),
-        "code": [hashlib.sha256(code).hexdigest(), np.__version__, scipy.__version__],
-    }
+    definition = [
+        population_key(population),
+        hashlib.sha256(code).hexdigest(),
+        np.__version__,
+        scipy.__version__,
+    ]
     path = cache_path("pair-tables", "model", definition)
     tables = read_cached(path, lambda arrays: _assemble(PairTables, "", arrays, population))
     if tables is None:

@@ -2,7 +2,6 @@
 
 import logging
 import time
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ from tornado.ioloop import PeriodicCallback
 
 from lensscan.errors import InputError
 from lensscan.scan.cluster.scheduling import ClusterError
+from lensscan.user_input import read_toml
 
 logger = logging.getLogger(__name__)
 
@@ -44,14 +44,7 @@ def batch_client(file: str, scheduler_options: dict[str, Any]) -> Iterator[Clien
 
 def make_cluster(file: str, scheduler_options: dict[str, Any]) -> tuple[JobQueueCluster, int]:
     """A cluster without jobs yet, and how many the file asks for."""
-    try:
-        options = tomllib.loads(Path(file).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            f"{file}: cannot be opened ({error.strerror}). See cluster/ for examples."
-        ) from error
-    except ValueError as error:
-        raise InputError(f"{file}: is not TOML ({error}). See cluster/ for examples.") from error
+    options = read_toml(Path(file), "See cluster/ for examples.")
     system, jobs = str(options.pop("system", "")).lower(), options.pop("jobs", None)
     if system not in SYSTEMS:
         raise InputError(f"{file}: set system to one of {', '.join(SYSTEMS)}.")

@@ -13,6 +13,7 @@ from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lensscan.errors import InputError
+from lensscan.user_input import whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,6 +40,11 @@ class Certificates(NamedTuple):
     key: str | None = None
 
 
+def cluster_keywords(workers: int | None, dashboard: str | None, **others: Any) -> dict[str, Any]:
+    """For `dask_client`, from a command's options or a verb's arguments."""
+    return {"workers": workers, "dashboard": None if dashboard == "off" else dashboard, **others}
+
+
 @contextmanager
 def dask_client(
     *,
@@ -48,15 +54,20 @@ def dask_client(
     scheduler: str | None = None,
     cluster: str | None = None,
     certificates: Certificates | None = None,
+    most_workers: int | None = None,
 ) -> Iterator[Client]:
     """Yield a client for a running `scheduler`, or for the batch cluster that the file `cluster` describes;
     else `client`, else the caller's current client, else one for a local cluster that lasts for the block.
 
-    The local cluster has `workers` processes of one thread (default: one for each core). `dashboard` is
-    "PORT" or "HOST:PORT", and a taken port gives way to a free one. None serves no dashboard.
+    The local cluster has `workers` processes of one thread (default: one for each core, up to
+    `most_workers`). `dashboard` is "PORT" or "HOST:PORT", and a taken port gives way to a free one. None
+    serves no dashboard.
     """
-    if workers is not None and workers < 1:
-        raise InputError(f"workers is {workers}: give at least 1")
+    from dask.system import CPU_COUNT
+
+    from lensscan.scan.cluster.scheduling import dask_failures_named
+
+    workers = None if workers is None else whole_number("workers", workers)
     if scheduler is None and any(certificates or ()):
         raise InputError("The --tls options go with --scheduler. --cluster makes its own certificates.")
     address = None if dashboard is None else _dashboard_address(dashboard)
@@ -73,15 +84,16 @@ def dask_client(
             with _taken_port_unmentioned():
                 client = stack.enter_context(batch_client(cluster, _scheduler_options(address)))
         elif (client := client or _current_client()) is None:
-            client, workers = _local_client(stack, workers, address), None
+            size = workers or min(CPU_COUNT, most_workers or CPU_COUNT)
+            client, workers = _local_client(stack, size, address), None
         if workers is not None:
             logger.warning("workers=%d is ignored: it sets the size of a local cluster only", workers)
-        yield client
+        with dask_failures_named():
+            yield client
 
 
-def _local_client(stack: ExitStack, workers: int | None, dashboard: str | None) -> Client:
+def _local_client(stack: ExitStack, workers: int, dashboard: str | None) -> Client:
     import dask.config
-    from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
     stack.enter_context(dask.config.set(LOCAL_SETTINGS))
@@ -91,7 +103,7 @@ def _local_client(stack: ExitStack, workers: int | None, dashboard: str | None) 
     options = _scheduler_options(dashboard)
     with interrupt_held_back(), _taken_port_unmentioned():
         cluster = LocalCluster(
-            n_workers=workers or CPU_COUNT,
+            n_workers=workers,
             threads_per_worker=1,
             host=LOOPBACK,
             dashboard_address=options.pop("dashboard_address"),

@@ -34,6 +34,17 @@ class ClusterError(OSError):
     """The cluster cannot do the work. What is finished stays in the store."""
 
 
+@contextmanager
+def dask_failures_named() -> Iterator[None]:
+    """Dask gives a task up after it has killed four workers, and cancels all once the scheduler is gone."""
+    try:
+        yield
+    except KilledWorker as error:
+        raise _deadly_task(str(error.task)) from error
+    except (CancelledError, CommClosedError) as error:
+        raise _scheduler_lost() from error
+
+
 @cache
 def own_version() -> str:
     return str(lensscan.__version__)
@@ -109,10 +120,7 @@ def run_tasks(
                 result = future.result()
             except KilledWorker as error:
                 if submissions == MAX_SUBMISSIONS:
-                    raise ClusterError(
-                        f"Every worker that took one {name} task died: {str(item)[:300]}. "
-                        "Give the workers more memory or more time."
-                    ) from error
+                    raise _deadly_task(f"{name}, {str(item)[:300]}") from error
                 submit(item, submissions + 1)
             except (CancelledError, CommClosedError) as error:
                 raise _scheduler_lost() from error
@@ -153,6 +161,12 @@ def check_workers_can_come(client: Client) -> None:
     workers = list(cluster.workers.values()) if isinstance(cluster, LocalCluster) else []
     if workers and all(worker.status in (Status.closed, Status.failed) for worker in workers):
         raise ClusterError("Every local worker has died, and none could be started again.")
+
+
+def _deadly_task(task: str) -> ClusterError:
+    return ClusterError(
+        f"Every worker that took one task died ({task}). Give the workers more memory or more time."
+    )
 
 
 def _scheduler_lost() -> ClusterError:

@@ -1,14 +1,18 @@
-"""Find workers that cannot take part in a scan, before any work starts."""
+"""Find workers that cannot take part, before any work starts."""
 
 import logging
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 from distributed import Client
 
 from lensscan.errors import InputError
+from lensscan.progress import Display
+from lensscan.scan.cluster.client import dask_client
 from lensscan.scan.cluster.scheduling import check_workers_can_come, own_version
 from lensscan.scan.store.lock import Lock
 
@@ -32,14 +36,26 @@ def wait_for_a_worker(client: Client) -> None:
     errand.release()
 
 
-def check_workers(client: Client, lock: Lock, sample_file: str | None) -> None:
+@contextmanager
+def checked_client(
+    cluster: Mapping[str, Any], display: Display, lock: Lock | None = None
+) -> Iterator[Client]:
+    """`dask_client(**cluster)`, with its dashboard announced and its workers checked."""
+    with dask_client(**cluster) as client:
+        if cluster["dashboard"] is not None:
+            display.say(f"Dashboard: {client.dashboard_link}")
+        check_workers(client, lock, None)
+        yield client
+
+
+def check_workers(client: Client, lock: Lock | None, sample_file: str | None) -> None:
     """Each worker must have this lensscan, write the store that holds `lock`, and see `sample_file`."""
     examine = _examiner()
     # The scheduler unpacks tasks, so it needs the code too.
     answers = {"the scheduler": client.run_on_scheduler(examine, own_version(), None, None)}
     if not answers["the scheduler"]:
         wait_for_a_worker(client)
-        answers |= client.run(examine, own_version(), tuple(lock), sample_file, on_error="return")
+        answers |= client.run(examine, own_version(), lock and tuple(lock), sample_file, on_error="return")
     workers = defaultdict(list)
     for worker, fault in sorted(answers.items()):
         if fault and not isinstance(fault, OSError):  # those have just died
@@ -50,7 +66,7 @@ def check_workers(client: Client, lock: Lock, sample_file: str | None) -> None:
             for fault, names in workers.items()
         )
         raise InputError(
-            f"The cluster cannot run this scan:{faults}\nEvery machine needs the same lensscan, "
+            f"The cluster cannot do this work:{faults}\nEvery machine needs the same lensscan, "
             "and the samples and the store at the same paths (or the same S3 credentials)."
         )
 

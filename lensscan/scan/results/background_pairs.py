@@ -5,7 +5,7 @@ a large one. So the cost follows the number of pairs asked for, and every event 
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -13,14 +13,16 @@ import numpy as np
 from distributed import Client
 
 from lensscan.model.arrays import Array
-from lensscan.model.definition import Model
 from lensscan.model.delays import DelayDistribution
-from lensscan.model.runs import Window
-from lensscan.model.selection_grid import SelectionGrid
+from lensscan.model.runs import window_of, window_spans
 from lensscan.progress import Display
-from lensscan.scan.caches.delays import pair_population
+from lensscan.scan.caches.delays import stored_population
 from lensscan.scan.caches.tables import pair_tables
 from lensscan.scan.cluster.scheduling import Shared, run_tasks, share
+from lensscan.scan.store.assumptions import (
+    stored_delays,
+    stored_windows,
+)
 from lensscan.scan.store.background import STATISTICS
 from lensscan.scan.store.derived import pair_columns
 from lensscan.scan.store.reading import ScanStore
@@ -61,27 +63,14 @@ class Batch(NamedTuple):
 
 
 def background_job(store: ScanStore, pool: Pool, seed: int) -> BackgroundJob:
-    network = store.attributes["delay_network"]
-    grid = SelectionGrid.from_arrays(store.read_group(f"selection/{network}"))
-    population = pair_population(Model.model_validate(store.attributes["model"]), grid)
-    population.delays = delays = DelayDistribution.from_arrays(store.read_group("delays"))
-    return BackgroundJob(pool, pair_tables(population, network), delays, store.scalars, seed)
+    tables = pair_tables(stored_population(store))
+    return BackgroundJob(pool, tables, stored_delays(store), store.scalars, seed)
 
 
 def catalog_pool(store: ScanStore) -> Pool:
     gps = store.read("gps")
-    windows = [Window(**window) for window in store.attributes["windows"]]
+    windows = stored_windows(store)
     return Pool(partial(store.read, "summary"), gps, window_spans(windows)[window_of(gps, windows)])
-
-
-def window_spans(windows: Sequence[Window]) -> Array:
-    return np.array([(window.start, window.end) for window in windows], float)
-
-
-def window_of(gps: Array, windows: Sequence[Window]) -> Array:
-    """The place of the window that holds each time."""
-    start, end = window_spans(windows).T
-    return np.argmin(np.maximum(start - gps[:, None], gps[:, None] - end), axis=1)
 
 
 def plan_batches(n_events: int, pairs: int) -> Iterator[Batch]:

@@ -7,30 +7,31 @@ import logging
 import math
 from collections.abc import Iterable, Sequence
 from functools import cache
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.model.definition import Model
-from lensscan.model.delays import DelayDistribution
 from lensscan.model.lensed_density import lensed_table
 from lensscan.model.population import Population
-from lensscan.model.runs import Window
 from lensscan.model.selection import Estimate
-from lensscan.model.selection_grid import SelectionGrid
+from lensscan.model.units import DAY
 from lensscan.progress import Display
 from lensscan.scan.results.dataset import store_behind
 from lensscan.scan.results.partners import Partners
 from lensscan.scan.results.ranking import FinishedPairs
-from lensscan.scan.store.derived import DAY
+from lensscan.scan.store.assumptions import (
+    observing_grids,
+    stored_delays,
+    stored_model,
+    stored_windows,
+)
 from lensscan.scan.store.reading import ScanStore
 from lensscan.statistics.multiplet_selection import catalog_beta, time_delay_factor
 from lensscan.statistics.multiplets import Group, best_split, fit_error, joint_evidence, single_evidence
+from lensscan.user_input import whole_number
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -41,7 +42,7 @@ DEFAULT_PAIRS = 20
 THIRD_IMAGES = 2  # tried for each pair, by each of two scores
 FOURTH_IMAGES = 1  # likewise for each triple
 _ESTIMATES = ("log10_coherence", "log10_bayes_factor", "log10_over_best_split")
-_COLUMNS: dict[str, Any] = {
+COLUMNS: dict[str, Any] = {
     **{f"event_{image}": object for image in range(1, 5)},
     "images": int,
     "span_days": float,
@@ -59,8 +60,7 @@ def multiplets(
     They grow from the `pairs` best pairs by odds, and as many by Bayes factor. `store` is a store's path,
     or the dataset that `scan` or `open_scan` returned.
     """
-    if not (isinstance(pairs, Integral) and pairs >= 1):
-        raise InputError(f"pairs is {pairs!r}: give a whole number of at least 1")
+    pairs = whole_number("pairs", pairs)
     scan, display = store_behind(store), Display(visible=progress)
     finished = FinishedPairs(scan)
     partners = Partners(scan, finished.tiles)
@@ -73,7 +73,7 @@ def multiplets(
     quads = _grow(groups.most_promising(triples, math.ceil(pairs / 2)), partners, FOURTH_IMAGES)
     groups.weigh(quads, display, "Quads")
 
-    table = pd.DataFrame(groups.rows(), columns=list(_COLUMNS)).astype(_COLUMNS)
+    table = pd.DataFrame(groups.rows(), columns=list(COLUMNS)).astype(COLUMNS)
     if table.empty:
         logger.info("No third event is coherent with both events of any of the best pairs.")
     order = ["log10_bayes_factor", "log10_over_best_split"]
@@ -91,9 +91,9 @@ class _Groups:
     def __init__(self, store: ScanStore, partners: Partners) -> None:
         self._store, self._partners = store, partners
         self._names, self._gps = store.read("name"), store.read("gps")
-        self._population = Population(Model.model_validate(store.attributes["model"]))
-        self._windows = [Window(**window) for window in store.attributes["windows"]]
-        self._delays = DelayDistribution.from_arrays(store.read_group("delays"))
+        self._population = Population(stored_model(store))
+        self._windows = stored_windows(store)
+        self._delays = stored_delays(store)
         self._timing = cache(lambda images: time_delay_factor(self._windows, self._delays, images))
         self._table = cache(lambda images: lensed_table(self._population, images))
         self._detected = cache(self._detected_share)
@@ -115,7 +115,7 @@ class _Groups:
 
     def most_promising(self, triples: Sequence[Group], count: int) -> list[Group]:
         """The `count` best by Bayes factor, and as many by the factor over their best split."""
-        table = pd.DataFrame([self._row(triple) for triple in triples], columns=list(_COLUMNS))
+        table = pd.DataFrame([self._row(triple) for triple in triples], columns=list(COLUMNS))
         orders = (["log10_bayes_factor", "log10_over_best_split"], ["log10_over_best_split"])
         places = (table.sort_values(by, ascending=False, kind="stable").index[:count] for by in orders)
         return [triples[place] for place in sorted(set(itertools.chain(*places)))]
@@ -163,11 +163,7 @@ class _Groups:
         store = self._store
         if images == 1:
             return Estimate(store.scalars["log10_alpha"], store.scalars["log10_alpha_error"])
-        grids = {
-            network: SelectionGrid.from_arrays(store.read_group(f"selection/{network}"))
-            for network in {window.network for window in self._windows}
-        }
-        return catalog_beta(self._population, self._windows, self._delays, grids, images)
+        return catalog_beta(self._population, self._windows, self._delays, observing_grids(store), images)
 
     def _read_records(self, events: Iterable[int]) -> None:
         size = self._store.tile_size

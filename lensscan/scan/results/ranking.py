@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -32,6 +31,7 @@ from lensscan.scan.store.tiles import (
 from lensscan.scan.store.variables import PAIR_VARIABLES, SORTABLE_COLUMNS, STORED_PAIR_NAMES
 from lensscan.statistics.significance import lensing_probability
 from lensscan.statistics.status import Status
+from lensscan.user_input import whole_number
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -62,8 +62,7 @@ def ranked_batches(store: ScanStore, *, top: int | None, by: str) -> Iterator[pd
     """The ranking in one or more consecutive pieces."""
     if by not in SORTABLE_COLUMNS:
         raise InputError(f"Pairs cannot be ranked by {by!r}. Use one of: {', '.join(SORTABLE_COLUMNS)}.")
-    if top is not None and not (isinstance(top, Integral) and top >= 1):
-        raise InputError(f"top is {top!r}: give a whole number of at least 1")
+    top = None if top is None else whole_number("top", top)
     pairs, table = FinishedPairs(store), _Table(store, by)
     batches = (
         iter([pairs.best(top, by)]) if top is not None and top <= MOST_IN_MEMORY else pairs.sorted(top, by)

@@ -13,7 +13,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-DAY = 86_400.0  # s
+from lensscan.model.units import DAY
 
 
 def pair_terms(stored: Mapping[str, Any], gps_1: Any, gps_2: Any) -> dict[str, Any]:

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import zarr
-from zarr.core.sync import sync
 
 from lensscan.errors import InputError
 from lensscan.model.arrays import Array
-from lensscan.scan.store.storage import locate, open_storage, storage_errors
+from lensscan.scan.store.storage import has_chunk, locate, open_storage, storage_errors
 from lensscan.scan.store.variables import CATALOG_VARIABLES
 
 FORMAT = "lensscan"
@@ -84,7 +83,7 @@ class ScanStore:
             for (start, stop), size in zip(bounds, array.chunks, strict=True)
         ]
         for index in itertools.product(*indices):
-            if not sync((array.store_path / array.metadata.encode_chunk_key(index)).exists()):
+            if not has_chunk(array, index):
                 raise self._damaged(name, "missing")
         try:
             return array[spans]  # type: ignore[return-value]

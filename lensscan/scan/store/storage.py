@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import zarr
+from zarr.abc.buffer import Buffer
 from zarr.abc.store import Store
-from zarr.core.buffer import Buffer, default_buffer_prototype
-from zarr.core.sync import collect_aiterator, sync
+from zarr.buffer import default_buffer_prototype
+from zarr.core.sync import collect_aiterator, sync  # stores are asynchronous, and have no public bridge
 from zarr.storage import FsspecStore, LocalStore
 
 from lensscan.errors import InputError
@@ -62,6 +64,14 @@ def storage_errors(location: str) -> Iterator[None]:
         raise
 
 
+def write_bytes(storage: Store, path: str, content: bytes) -> None:
+    sync(storage.set(path, default_buffer_prototype().buffer.from_bytes(content)))
+
+
+def has_chunk(array: zarr.Array, index: tuple[int, ...]) -> bool:
+    return sync((array.store_path / array.metadata.encode_chunk_key(index)).exists())
+
+
 class Files:
     """Small files beside the arrays, by their path within the store."""
 
@@ -78,7 +88,7 @@ class Files:
         return None if content is None else content.to_bytes()
 
     def write(self, path: str, content: bytes) -> None:
-        sync(self._storage.set(path, default_buffer_prototype().buffer.from_bytes(content)))
+        write_bytes(self._storage, path, content)
 
     def names(self, folder: str = "") -> list[str]:
         names = collect_aiterator(self._reader.list_dir(folder))
@@ -115,8 +125,12 @@ class _DurableStore(LocalStore):
     """A write returns once it is on the disk, so that a power cut cannot keep a receipt and lose its tile."""
 
     async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    def set_sync(self, key: str, value: Buffer) -> None:
+        """Some of Zarr's codec pipelines call this directly."""
         self._check_writable()
-        await asyncio.to_thread(_write_durably, self.root / key, value)
+        _write_durably(self.root / key, value)
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         """Zarr's own needs hard links, which some cluster file systems lack. The lock prevents a race."""

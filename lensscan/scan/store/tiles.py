@@ -102,11 +102,6 @@ def read_finished_part(store: ScanStore, tile: Tile) -> dict[str, Array] | None:
         return None
 
 
-def is_finished(store: ScanStore, tile: Tile) -> bool:
-    part = read_finished_part(store, tile)
-    return part is not None and part["status"].shape == tile.shape
-
-
 def _read_receipt(store: ScanStore, tile: Tile) -> list[float] | None:
     receipt = store.read_if_whole(RECEIPTS, *(slice(index, index + 1) for index in tile.place))
     return None if receipt is None else receipt.ravel().tolist()

@@ -12,14 +12,11 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.group import GroupMetadata
-from zarr.core.sync import sync
 from zarr.errors import ZarrUserWarning
 
 from lensscan.model.arrays import Array
 from lensscan.scan.store.reading import FORMAT, FORMAT_VERSION, UPDATING, ScanStore
-from lensscan.scan.store.storage import JOURNAL, LOCKS, Files, open_storage
+from lensscan.scan.store.storage import JOURNAL, LOCKS, Files, open_storage, write_bytes
 from lensscan.scan.store.tiles import RECEIPT_FIELDS, RECEIPTS, event_blocks
 from lensscan.scan.store.variables import CATALOG_VARIABLES, EVENT, LABELS, PAIR, SUMMARY, VARIABLES
 from lensscan.statistics.record import RECORD_LENGTH
@@ -32,37 +29,10 @@ Tables = Mapping[str, Mapping[str, Array]]
 
 def start_store(location: str) -> None:
     """Mark the place as lensscan's, and as holding no events. Only locks and unfinished fits stay."""
-    root = {"zarr_format": 3, "node_type": "group"}
-    identity = {"format": FORMAT, "format_version": FORMAT_VERSION}
     files = Files(location)
-    files.write(_METADATA, json.dumps(root | {"attributes": identity}).encode())
+    files.write(_METADATA, _group_metadata({"format": FORMAT, "format_version": FORMAT_VERSION}))
     for name in set(files.names()) - {_METADATA, LOCKS, JOURNAL}:
         files.remove_tree(name)
-
-
-def create_store(
-    location: str,
-    *,
-    tile_size: int,
-    attributes: Mapping[str, Any],
-    values: Mapping[str, Any],
-    read_summaries: Callable[[slice], Array],
-    tables: Tables,
-) -> ScanStore:
-    """Replace whatever is at `location` with a store whose pairs are all pending.
-
-    `values` holds the per-event and scalar variables by name, and `tables` the arrays of each subgroup.
-    """
-    start_store(location)
-    return update_store(
-        location,
-        tile_size=tile_size,
-        attributes=attributes,
-        values=values,
-        blocks=event_blocks(len(values["name"]), tile_size),
-        read_summaries=read_summaries,
-        tables=tables,
-    )
 
 
 def update_store(
@@ -75,7 +45,10 @@ def update_store(
     read_summaries: Callable[[slice], Array],
     tables: Tables,
 ) -> ScanStore:
-    """Write `values`, whose first events are the stored ones, and the summaries of `blocks`. Pairs stay."""
+    """Write the summaries of `blocks`, and `values`: the per-event and scalar variables by name.
+
+    Their first events are the stored ones, whose pairs stay. `tables` holds the arrays of each subgroup.
+    """
     root = _open_root(location, consolidated=False)
     n_events = len(values["name"])
     arrays = _declare_arrays(root, n_events, tile_size)
@@ -184,7 +157,11 @@ def _write_tables(
 
 
 def _declare_group(root: zarr.Group, path: str, attributes: Mapping[str, Any]) -> None:
-    _write_metadata(root, path, GroupMetadata(attributes=dict(attributes), zarr_format=3))
+    write_bytes(root.store, f"{path}/{_METADATA}", _group_metadata(attributes))
+
+
+def _group_metadata(attributes: Mapping[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}).encode()
 
 
 def _declare_array(
@@ -198,8 +175,9 @@ def _declare_array(
     attributes: dict[str, Any],
 ) -> zarr.Array:
     """Write an array's metadata, whatever was there. Its chunks stay, which Zarr's `overwrite` removes."""
+    draft: dict[str, Any] = {}
     metadata: Any = zarr.create_array(
-        {},
+        draft,
         dtype=dtype,
         dimension_names=dimensions,
         shape=shape,
@@ -208,11 +186,6 @@ def _declare_array(
         fill_value=np.nan if dtype.startswith("float") else None,
         compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
     ).metadata
-    _write_metadata(root, name, metadata)
+    write_bytes(root.store, f"{name}/{_METADATA}", draft[_METADATA].to_bytes())
     # With empty chunks written, an absent chunk always means a lost one.
     return zarr.Array(zarr.AsyncArray(metadata, root.store_path / name, {"write_empty_chunks": True}))
-
-
-def _write_metadata(root: zarr.Group, path: str, metadata: Any) -> None:
-    content = metadata.to_buffer_dict(default_buffer_prototype())[_METADATA]
-    sync((root.store_path / path / _METADATA).set(content))
