@@ -37,7 +37,7 @@ def print_record(record: Mapping[str, Any], output_format: str) -> None:
     else:
         width = max(map(len, record))
         for name, value in record.items():
-            print(f"{name:<{width}}  {_text_cell(value)}")
+            print(f"{name:<{width}}  {_text_cell(name, value)}")
 
 
 def printable(text: str) -> str:
@@ -59,10 +59,11 @@ def _rows(table: DataFrame) -> Iterator[tuple[Any, ...]]:
 def _print_text(batches: Iterable[DataFrame]) -> None:
     widths: list[int] = []
     for batch in batches:
-        lines = [[_text_cell(value) for value in row] for row in _rows(batch)]
+        names = list(batch.columns)
+        lines = [list(map(_text_cell, names, row)) for row in _rows(batch)]
         if not widths:
-            lines.insert(0, list(batch.columns))
-            widths = [0] * len(batch.columns)
+            lines.insert(0, names)
+            widths = [0] * len(names)
         widths = [max([width, *(len(line[index]) for line in lines)]) for index, width in enumerate(widths)]
         aligners = [str.rjust if dtype.kind in "fiu" else str.ljust for dtype in batch.dtypes]
         for line in lines:
@@ -94,11 +95,12 @@ def _is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def _text_cell(value: Any) -> str:
+def _text_cell(name: str, value: Any) -> str:
     if _is_missing(value):
         return "-"
     if isinstance(value, float):
-        return f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
+        is_tiny = 0 < abs(value) < 0.01 and not name.startswith("log10_")
+        return f"{value:.2e}" if is_tiny else f"{value:.3f}"
     return printable(str(value))
 
 

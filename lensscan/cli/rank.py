@@ -32,4 +32,5 @@ def run(arguments: argparse.Namespace) -> None:
     from lensscan.scan.store.reading import ScanStore
 
     top = None if arguments.all else arguments.top or DEFAULT_TOP
-    print_batches(ranked_batches(ScanStore(arguments.store), top=top, by=arguments.by), arguments.format)
+    batches = ranked_batches(ScanStore(arguments.store), top=top, by=arguments.by, explain=True)
+    print_batches(batches, arguments.format)

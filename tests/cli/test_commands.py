@@ -6,9 +6,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from lensscan.cli import COMMANDS, main
+from lensscan.cli.output import print_table
 from lensscan.errors import InputError
 from lensscan.model.definition import load_model
 from lensscan.scan.settings import ScanSettings
@@ -120,3 +122,8 @@ def test_only_whole_numbers_in_range_are_taken(value):
     assert [whole_number("top", each, most=10) for each in (1, np.int64(2), 1e1)] == [1, 2, 10]
     with pytest.raises(InputError, match="give a whole number from 1 to 10"):
         whole_number("top", value, most=10)
+
+
+def test_a_table_gives_logarithms_three_decimals_and_small_numbers_three_digits(capsys):
+    print_table(pd.DataFrame({"log10_odds": [0.0089, -12.5], "probability": [0.0089, 0.5]}), "table")
+    assert capsys.readouterr().out.split()[2:] == ["0.009", "8.90e-03", "-12.500", "0.500"]

@@ -58,12 +58,14 @@ def rank(
     return pd.concat(ranked_batches(store_behind(store), top=top, by=by), ignore_index=True)
 
 
-def ranked_batches(store: ScanStore, *, top: int | None, by: str) -> Iterator[pd.DataFrame]:
-    """The ranking in one or more consecutive pieces."""
+def ranked_batches(
+    store: ScanStore, *, top: int | None, by: str, explain: bool = False
+) -> Iterator[pd.DataFrame]:
+    """The ranking in one or more consecutive pieces. `explain` logs what its probabilities refer to."""
     if by not in SORTABLE_COLUMNS:
         raise InputError(f"Pairs cannot be ranked by {by!r}. Use one of: {', '.join(SORTABLE_COLUMNS)}.")
     top = None if top is None else whole_number("top", top)
-    pairs, table = FinishedPairs(store), _Table(store, by)
+    pairs, table = FinishedPairs(store), _Table(store, by, explain)
     batches = (
         iter([pairs.best(top, by)]) if top is not None and top <= MOST_IN_MEMORY else pairs.sorted(top, by)
     )
@@ -128,12 +130,12 @@ class FinishedPairs:
 class _Table:
     """Turns rows into what the user sees."""
 
-    def __init__(self, store: ScanStore, by: str) -> None:
+    def __init__(self, store: ScanStore, by: str, explain: bool) -> None:
         self._store = store
         self._names, self._gps, self._p_astro = map(store.read, ("name", "gps", "p_astro"))
         self._statistic = by if by in STATISTICS else "log10_odds"
         self._background = read_background(store)
-        if self._background is not None:
+        if explain and self._background is not None:
             logger.info(
                 "Probabilities are those of %s, among %s", self._statistic, self._background.describe()
             )
