@@ -26,7 +26,9 @@ def write_npz(path, members):
 WRITERS = {
     "text:csv": lambda table, path: table.to_csv(path),
     "text:gzip": lambda table, path: table.to_csv(path, index=False, compression="gzip"),
-    "text:tabs": lambda table, path: table.to_csv(path, index=False, sep="\t", lineterminator="\t\r\n"),
+    "text:tabs": lambda table, path: path.write_text(
+        table.to_csv(index=False, sep="\t").replace("\n", "\t\r\n")
+    ),
     "text:utf-16": lambda table, path: table.to_csv(path, index=False, sep=";", encoding="utf-16"),
     "text:savetxt": lambda table, path: np.savetxt(path, table, header="A run, again\n" + " ".join(table)),
     "feather:chunks": lambda table, path: table.to_feather(path, chunksize=150),

@@ -28,7 +28,7 @@ def open_scan(store: str | Path) -> Dataset:
 
     scan = ScanStore(store)
     dataset = xarray.open_zarr(open_storage(scan.location, writable=False), zarr_format=3, consolidated=True)
-    names = scan.read("name").astype(object)
+    names = scan.read("name")
     dataset = dataset.assign_coords(event=names, event_1=names, event_2=names)
     gps = scan.read("gps")
     gps_1, gps_2 = (xarray.DataArray(gps, dims=name).chunk(scan.tile_size) for name in PAIR)
@@ -51,7 +51,7 @@ def events(store: str | Path | Dataset) -> pd.DataFrame:
     """
     scan = store_behind(store)
     columns = {
-        variable.name: scan.read(variable.name).astype(object if variable.dtype == "str" else variable.dtype)
+        variable.name: scan.read(variable.name)
         for variable in EVENT_VARIABLES
         if variable.name in EVENT_COLUMNS and not variable.derived
     }
@@ -68,7 +68,7 @@ def store_behind(store: str | Path | Dataset) -> ScanStore:
     source = getattr(store, "encoding", {}).get("source")
     if source is not None:
         scan = ScanStore(source)
-        names = scan.read("name").astype(object)
+        names = scan.read("name")
         if all(np.array_equal(store.coords.get(name, ()), names) for name in ("event", *PAIR)):
             return scan
     raise InputError("Give a store's path, or a whole dataset as `scan` or `open_scan` returned it.")

@@ -153,8 +153,8 @@ class _Table:
         status_names = np.array([status.name.lower() for status in sorted(Status)])
         return pd.DataFrame(
             {
-                "event_1": self._names[first].astype(object),
-                "event_2": self._names[second].astype(object),
+                "event_1": self._names[first],
+                "event_2": self._names[second],
                 **columns,
                 "status": status_names[rows["status"]],
             }

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
 from lensscan.errors import InputError
@@ -86,9 +87,11 @@ class ScanStore:
             if not has_chunk(array, index):
                 raise self._damaged(name, "missing")
         try:
-            return array[spans]  # type: ignore[return-value]
+            values = np.asarray(array[spans])
         except ValueError as error:
             raise self._damaged(name, "damaged") from error
+        # Some NumPy releases fail to index their own string type.
+        return values.astype(object) if values.dtype.kind == "T" else values
 
     @cached_property
     def scalars(self) -> dict[str, float]:

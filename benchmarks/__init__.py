@@ -1,0 +1,1 @@
+"""Long checks and timings. Run each as `python -m benchmarks.NAME`."""
