@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lensscan.model.definition import load_model
+from lensscan.model.definition import Model, load_model
 from lensscan.model.runs import Window
 from lensscan.scan.caches.delays import pair_population
 from lensscan.scan.caches.selection import selection_grids
@@ -31,6 +31,10 @@ from lensscan.statistics.summary import summarise_event
 from lensscan.statistics.tables import build_pair_tables
 
 LOWEST_OPTIMAL_SNR, LOWEST_OBSERVED_SNR = 6.0, 10.0
+
+
+def with_threshold(model: Model, snr: float) -> Model:
+    return model.model_copy(update={"detection": model.detection.model_copy(update={"snr_threshold": snr})})
 
 
 def detected_pairs(survey: Survey, least_observed: float, rng: np.random.Generator) -> Iterator[tuple]:
@@ -69,12 +73,13 @@ def main() -> int:
     arguments = parser.parse_args()
 
     model, grid = load_model(arguments.model), selection_grids(["O4"])["O4"]
+    drawn_from = population = pair_population(model, grid)
     if on_data := arguments.cut == "observed":
-        detection = model.detection.model_copy(update={"snr_threshold": LOWEST_OPTIMAL_SNR})
-        model = model.model_copy(update={"detection": detection})
-    population, rng = pair_population(model, grid), np.random.default_rng(arguments.seed)
-    tables = build_pair_tables(population)
-    survey = Survey(population, {"O4": grid}, (Window("long", 1.4e9, 1.6e9, "O4"),))
+        # The lenses' classes are fitted to detected pairs, so the analysis needs the cut that is applied.
+        drawn_from = pair_population(with_threshold(model, LOWEST_OPTIMAL_SNR), grid)
+        population = pair_population(with_threshold(model, LOWEST_OBSERVED_SNR), grid)
+    tables, rng = build_pair_tables(population), np.random.default_rng(arguments.seed)
+    survey = Survey(drawn_from, {"O4": grid}, (Window("long", 1.4e9, 1.6e9, "O4"),))
     pairs = detected_pairs(survey, LOWEST_OBSERVED_SNR if on_data else 0, rng)
 
     ranks = []
@@ -89,7 +94,7 @@ def main() -> int:
     table = pd.DataFrame(ranks)
     p_values = table.apply(lambda column: stats.kstest(column, "uniform").pvalue)
     covered = ((table > 0.05) & (table < 0.95)).assign(sky=table["sky"] < 0.9).mean()
-    print(pd.DataFrame({"KS p-value": p_values, "within 90%": covered}).round(3))
+    print(pd.DataFrame({"KS p-value": p_values, "mean rank": table.mean(), "within 90%": covered}).round(3))
     return int(p_values.min() < 0.01 / len(p_values))
 
 
