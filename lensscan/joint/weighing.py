@@ -53,6 +53,7 @@ def weigh(step: FirstStep, population: Population, grids: Mapping[str, Selection
     effective = lensed.effective_samples or step.joint.summary.effective_samples
     notices = [*step.notices, *(notice for run in step.runs.values() for notice in run.summary.notices)]
     notices += _support_notices(step, lensed, unrelated, population.model.name)
+    notices += population.model.magnification.notices(count)
     record = {
         "log10_coherence": log10_coherence,
         "log10_coherence_error": error,

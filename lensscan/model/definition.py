@@ -34,6 +34,15 @@ class Magnification(Section):
     pairs: PairTable | None = None  # the lenses; None for elliptical galaxies
     pairs_per_source: Annotated[float, Field(gt=0, le=100)] = 1.0  # of a lensed source, in that table
 
+    def notices(self, images: int) -> list[str]:
+        """What to tell the user when the power law stands in for the model's lenses."""
+        if not self.depends_on_delay or images == 2:
+            return []
+        return [
+            "The model's lenses describe pairs only. Here each magnification follows mu^-3 above "
+            f"{self.minimum:g}, whatever the delays."
+        ]
+
 
 class Detection(Section):
     snr_threshold: Annotated[float, Field(ge=1, le=1000)]  # on the optimal network SNR

@@ -88,12 +88,7 @@ def _notices(candidate: Candidate) -> list[str]:
             f"The samples count as only {effective:.0f} independent ones: the source lies at the edge of the "
             "model's population. Ask for more samples, or scan with a wider model."
         )
-    magnification = candidate.population.model.magnification
-    if magnification.depends_on_delay and len(candidate.names) != 2:
-        notices.append(
-            "The model's lenses describe pairs only. Here each magnification follows mu^-3 above "
-            f"{magnification.minimum:g}, whatever the delays."
-        )
+    notices += candidate.population.model.magnification.notices(len(candidate.names))
     if all(NO_SPIN_FLAGS.intersection(flags) for flags in candidate.flags):
         notices.append("No event has a measured spin, so chi_eff follows the model's prior.")
     if all({"no_inclination", "inclination_fixed"}.intersection(flags) for flags in candidate.flags):

@@ -1,6 +1,7 @@
 """From a scan's store to the finished folder, on one small pair."""
 
 import json
+from dataclasses import replace
 
 import bilby
 import numpy as np
@@ -12,6 +13,7 @@ from lensscan.joint import analysis, importance
 from lensscan.joint.config import load_config
 from lensscan.joint.importance import WeightedPoints
 from lensscan.joint.parallel import SharedTarget
+from lensscan.joint.runs import FirstStep
 from lensscan.joint.space import DIMENSIONS
 from lensscan.joint.target import Targets
 from lensscan.workflows.joint import joint
@@ -66,6 +68,15 @@ def test_another_model_needs_no_sampling_and_says_why_c_is_infinite(finished, tm
     assert "C is infinite" in capsys.readouterr().err
     assert result_of(tmp_path)["log10_coherence"] == "Infinity"
     assert result_of(tmp_path)["runs"] == result_of(finished)["runs"]
+
+
+@pytest.mark.parametrize("images", [1, 2])
+def test_a_notice_says_when_the_models_lenses_go_unused(finished, tmp_path, images):
+    step = FirstStep.load(finished)
+    kept = {name: getattr(step, name)[:images] for name in ("names", "gps", "networks", "detectors")}
+    replace(step, **kept).save(tmp_path)
+    notices = joint(tmp_path, output=tmp_path / "galaxy", model="galaxy").attrs["notices"]
+    assert any("pairs only" in notice for notice in notices) == (images == 1)
 
 
 def test_the_same_data_as_interferometers_resume_from_the_saved_runs(finished, monkeypatch):

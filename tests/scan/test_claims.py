@@ -55,6 +55,10 @@ def groups(scanned):
     return lensscan.multiplets(scanned)
 
 
+def test_independent_magnifications_need_no_notice(groups):
+    assert groups.attrs["notices"] == []
+
+
 def test_sky_overlaps_of_the_background_follow_from_the_earths_turning(with_background):
     """Two Gaussians of width s, whose right ascensions differ by a uniform angle."""
     width, cos_dec, level = 0.05, np.cos(0.2), 1.5

@@ -77,7 +77,11 @@ def multiplets(
     if table.empty:
         logger.info("No third event is coherent with both events of any of the best pairs.")
     order = ["log10_bayes_factor", "log10_over_best_split"]
-    return table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
+    table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
+    table.attrs["notices"] = stored_model(scan).magnification.notices(images=3)
+    for notice in table.attrs["notices"]:
+        logger.warning("%s", notice)
+    return table
 
 
 def _grow(groups: Sequence[Group], partners: Partners, count: int) -> list[Group]:
