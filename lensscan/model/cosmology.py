@@ -6,12 +6,13 @@ Interpolated here since importing astropy's cosmology costs each worker about a 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lensscan.model.arrays import Array
+from lensscan.model.tabulated import LogGridTable, log_grid
 from lensscan.model.units import SPEED_OF_LIGHT
 
 _TABLE_END = 1000.0  # redshift
@@ -29,17 +30,14 @@ class Cosmology:
 
     def comoving_distance(self, redshift: ArrayLike) -> Array:
         z = np.asarray(redshift, dtype=float)
-        redshifts, distance_per_redshift = self._table
-        return z * np.interp(z, redshifts, distance_per_redshift)
+        return z * _tables(self)[0].at(z)
 
     def luminosity_distance(self, redshift: ArrayLike) -> Array:
         return (1 + np.asarray(redshift, dtype=float)) * self.comoving_distance(redshift)
 
     def redshift(self, luminosity_distance: ArrayLike) -> Array:
         distance = np.asarray(luminosity_distance, dtype=float)
-        redshifts, distance_per_redshift = self._table
-        stretch = (1 + redshifts) * distance_per_redshift
-        return distance / np.interp(distance, redshifts * stretch, stretch)
+        return distance / _tables(self)[1].at(distance)
 
     def comoving_volume_slope(self, redshift: ArrayLike) -> Array:
         """dV_c / dz over the whole sky, Mpc^3."""
@@ -54,13 +52,17 @@ class Cosmology:
         z = np.asarray(redshift, dtype=float)
         return self.hubble_distance / np.sqrt(self.Om0 * (1 + z) ** 3 + 1 - self.Om0)
 
-    @cached_property
-    def _table(self) -> tuple[Array, Array]:
-        """z and d_C / z: the ratio keeps its relative accuracy as z goes to zero."""
-        z = np.expm1(np.linspace(0, np.log1p(_TABLE_END), _TABLE_NODES))
-        slope = self._comoving_distance_slope
-        simpson = np.diff(z) / 6 * (slope(z[:-1]) + 4 * slope((z[:-1] + z[1:]) / 2) + slope(z[1:]))
-        return z, np.concatenate([[self.hubble_distance], np.cumsum(simpson) / z[1:]])
+
+@lru_cache(maxsize=16)  # by value, since each sample file brings an instance of its own
+def _tables(cosmology: Cosmology) -> tuple[LogGridTable, LogGridTable]:
+    """d_C / z against z, and d_L / z against d_L: the ratios keep their accuracy as z goes to zero."""
+    z, slope = log_grid(1.0, _TABLE_END, _TABLE_NODES), cosmology._comoving_distance_slope
+    simpson = np.diff(z) / 6 * (slope(z[:-1]) + 4 * slope((z[:-1] + z[1:]) / 2) + slope(z[1:]))
+    ratio = np.concatenate([[cosmology.hubble_distance], np.cumsum(simpson) / z[1:]])
+    stretch = (1 + z) * ratio
+    distances = log_grid(ratio[0], z[-1] * stretch[-1], 4 * _TABLE_NODES)
+    inverse = LogGridTable(distances, np.interp(distances, z * stretch, stretch), ratio[0])
+    return LogGridTable(z, ratio, 1.0), inverse
 
 
 PLANCK15 = Cosmology(H0=67.74, Om0=0.3075)  # as in astropy and bilby

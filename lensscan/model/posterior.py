@@ -17,6 +17,15 @@ REFERENCE_MAX_SPIN = 0.99
 FEWEST_EFFECTIVE_SAMPLES = 20  # with fewer, an event is refused
 
 
+def _taken(column: Array, rows: Array | slice) -> Array:
+    """A copy in double precision, along the last axis. Indexing would put that axis first in memory."""
+    if isinstance(rows, slice) or (rows.dtype == bool and rows.all()):
+        return column[..., rows if isinstance(rows, slice) else slice(None)].astype(float)
+    return column.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=-1).astype(
+        float, copy=False
+    )
+
+
 @dataclass(frozen=True)
 class PhaseSamples:
     """What lalsimulation needs, besides the masses, to give each sample's waveform. Body 1 is the heavier."""
@@ -31,7 +40,7 @@ class PhaseSamples:
 
     def take(self, rows: Array | slice) -> "PhaseSamples":
         columns = ("phase", "psi", "iota", "spins")
-        return replace(self, **{name: getattr(self, name)[..., rows].astype(float) for name in columns})
+        return replace(self, **{name: _taken(getattr(self, name), rows) for name in columns})
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Posterior:
     def take(self, rows: Array | slice) -> "Posterior":
         """Those samples, in double precision."""
         columns: dict[str, Any] = {
-            name: column[rows].astype(float)
+            name: _taken(column, rows)
             for name, column in vars(self).items()
             if isinstance(column, np.ndarray)
         }

@@ -1,5 +1,7 @@
 """Functions and distributions that are known through their values on a grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -26,6 +28,28 @@ def interpolate_grid(table: Array, *positions: ArrayLike) -> Array:
     points = np.array(np.broadcast_arrays(*inside))
     values = map_coordinates(table, points.reshape(table.ndim, -1), float, order=1, mode="nearest")
     return values.reshape(points.shape[1:])
+
+
+def log_grid(scale: float, end: float, count: int) -> Array:
+    """From zero to `end`, evenly in ln(1 + x / scale)."""
+    return scale * np.expm1(np.linspace(0, np.log1p(end / scale), count))
+
+
+class LogGridTable(NamedTuple):
+    """Values on a `log_grid`. `np.interp` would search it for each sample, at five times the cost."""
+
+    nodes: Array
+    values: Array
+    scale: float
+
+    def at(self, x: Array) -> Array:
+        """Linearly. Beyond the ends, the end holds."""
+        nodes, values, scale = self
+        x = np.clip(x, 0, nodes[-1])
+        position = np.log1p(x / scale) * ((nodes.size - 1) / np.log1p(nodes[-1] / scale))
+        below = np.fmin(position, nodes.size - 2).astype(int)
+        start, low = nodes[below], values[below]
+        return low + (values[below + 1] - low) * ((x - start) / (nodes[below + 1] - start))
 
 
 class Tabulated:

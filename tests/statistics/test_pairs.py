@@ -5,9 +5,11 @@ import pytest
 
 from harness.analytic import Event, brute_force, compare_all, records_of
 from harness.events import tables_of
+from lensscan.model.detectors.sky import sky_vectors
 from lensscan.statistics.pairs.compare import compare_tile
 from lensscan.statistics.pairs.definition import define_pair
 from lensscan.statistics.pairs.status import Status
+from lensscan.statistics.summary.fit import fit_extrinsic, with_intrinsic
 from lensscan.statistics.summary.record import IS_COUPLED, LOG_EVIDENCE, SKY, rotate_sky
 from lensscan.store.variables import SKY_OVERLAP_FLOOR
 
@@ -43,6 +45,17 @@ def test_a_correlation_of_mass_and_sky_is_kept(drift):
     assert records[:, IS_COUPLED].tolist() == [0, 1]
     records[:, IS_COUPLED] = 0
     assert abs(compare_all(records, tables).log10_coherence[0, 1] - expected[2]) > 0.2
+
+
+@pytest.mark.parametrize(("correlation", "least", "most"), [(0.0, 0, 2), (0.1, 9, 12)])
+def test_a_weak_correlation_is_told_from_noise(correlation, least, most):
+    rng, share, found = np.random.default_rng(0), np.full(4000, 1 / 4000), 0
+    for _ in range(12):
+        ra, dec, u, *intrinsic = rng.standard_normal((6, share.size))
+        intrinsic[0] += correlation * dec
+        fit = fit_extrinsic(sky_vectors(0.1 * ra, 0.1 * dec), u, share * share.size, 48)
+        found += with_intrinsic(fit, np.array(intrinsic), share)[1]
+    assert least <= found <= most
 
 
 @pytest.mark.parametrize("model", ["default", "paper-model-a"])

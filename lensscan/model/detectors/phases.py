@@ -95,7 +95,7 @@ def _polarisations(samples: PhaseSamples, mass_1: Array, mass_2: Array, further:
         lal.CreateREAL8Vector(grids.shape[1]),
         np.zeros((len(sources), 2, grids.shape[1]), complex),
     )
-    with _lal_quiet():
+    with lal_quiet():
         approximant, settings = _dominant_mode(samples.waveform)
         for row, (source, iota) in enumerate(zip(sources, samples.iota.tolist(), strict=True)):
             frequencies.data = grids[row]
@@ -134,7 +134,7 @@ def _dominant_mode(waveform: str) -> tuple[int, Any]:
 
 
 @contextmanager
-def _lal_quiet() -> Iterator[None]:
+def lal_quiet() -> Iterator[None]:
     """LAL would print each failure, which the caller reports once."""
     import lal
 

@@ -56,15 +56,12 @@ def draw_joint(
     """
     images = len(records)
     x, intrinsic_weight = _draw_intrinsic(records, INTRINSIC, NORMAL_INTRINSIC, count, rng)
-    outer = _multiply([EXTRINSIC.read(record) for record in records], 4, NORMAL_EXTRINSIC, count, rng)
-    y = outer.draw_each(rng).T
+    y, log_share = _draw_product([EXTRINSIC.read(one) for one in records], 4, NORMAL_EXTRINSIC, count, rng)
 
     mass_ratio = mass_ratio_at(x[1])
     mass_1 = np.exp(x[0]) * primary_over_chirp_mass(mass_ratio)
     slopes = np.array([[*record[SLOPES : SLOPES + 3], record[EDGE_ON_SLOPE]] for record in records], float)
-    extrinsic_weight = (
-        np.exp(outer.log_weights) * count * (4 * np.pi) ** (images - 1) / radial_overlap(images)
-    )
+    extrinsic_weight = np.exp(log_share) * count * (4 * np.pi) ** (images - 1) / radial_overlap(images)
     ra, dec = sky_angles(y[:3])
     samples = ImageSamples(
         mass_1=mass_1,
@@ -105,10 +102,9 @@ def _draw_intrinsic(
     first, *others = (block.read(record) for record in records)
     # The records hold chirp mass^-N, of the 2 - 2N needed.
     first = times_exponential(first, (2 - images) * np.eye(block.dimensions)[0])
-    joint = _multiply([first, *others], block.dimensions, normal, count, rng)
-    points = joint.draw_each(rng).T
+    points, log_share = _draw_product([first, *others], block.dimensions, normal, count, rng)
     prior = REFERENCE_MASS_DENSITY * primary_over_chirp_mass(mass_ratio_at(points[1])) ** 2
-    return points, np.exp(joint.log_weights) * count * prior ** (1 - images)
+    return points, np.exp(log_share) * count * prior ** (1 - images)
 
 
 def sky_density(record: Array, ra: Array, dec: Array) -> Array:
@@ -128,14 +124,14 @@ def sky_density(record: Array, ra: Array, dec: Array) -> Array:
     return density.reshape(np.shape(ra))
 
 
-def _multiply(
+def _draw_product(
     mixtures: list[Mixture], shared: int, normal: list[int], count: int, rng: np.random.Generator
-) -> Mixture:
-    """`count` components, drawn by weight from the product. Each record holds posterior / sqrt(prior)."""
+) -> tuple[Array, float]:
+    """Points [coordinate, draw], and ln of the weight of each. A record holds posterior / sqrt(prior)."""
     joint = times_normal(mixtures[0], normal, 0.5)
     if len(mixtures) == 1:
         chosen, log_share = _resample(joint.log_weights, count, rng)
-        return joint.take(chosen)._replace(log_weights=np.full(count, log_share))
+        return joint.draw_each(rng, chosen).T, log_share
     for place, mixture in enumerate(mixtures[1:], start=2):
         joint = times_normal(joint, normal, -0.5)
         log_weights = log_product_weights(Mixture(*(array[:, None] for array in joint)), mixture, shared)
@@ -143,7 +139,7 @@ def _multiply(
         ours, theirs = np.unravel_index(chosen, log_weights.shape)
         joint = product(joint.take(ours), mixture.take(theirs), shared)
         joint.log_weights[:] = log_share
-    return joint
+    return joint.draw_each(rng).T, log_share
 
 
 def _resample(log_weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:

@@ -2,17 +2,17 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from functools import partial
 from numbers import Number
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_compile: Callable[..., Any] = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -26,24 +26,24 @@ def kernel(function: Function) -> Function:
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
-    return cast(Function, _compile(cache=True, nogil=True)(function))
+    return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
 def routine(function: Function) -> Function:
-    """A compiled function that only kernels call."""
-    return cast(Function, _compile(no_cpython_wrapper=True)(function))
+    """A compiled function that only kernels call. `njit` would compile it for each constant argument."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A small routine that is always merged into its caller, so that its vectors stay in registers."""
-    return cast(Function, _compile(no_cpython_wrapper=True, forceinline=True)(function))
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def compiled_constants(function: Callable[..., Any]) -> Iterator[tuple[str, str]]:
     """The name and value of each global constant in a function and its callees, wherever it was defined."""
     for name in function.__code__.co_names:
         value: Any = function.__globals__.get(name)
-        if is_jitted(value):
-            yield from compiled_constants(value.py_func)
+        if isinstance(value, FunctionType):
+            yield from compiled_constants(value)
         elif isinstance(value, Number | tuple):
             yield name, repr(value)

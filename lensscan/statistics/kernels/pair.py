@@ -87,6 +87,7 @@ class SoFar(NamedTuple):
 
     coherence: float
     intrinsic_overlap: float
+    urgency: float  # what multiplies C where the effort is chosen
 
 
 class Pair(NamedTuple):
@@ -159,13 +160,9 @@ def _share_more(
     """C with the second spin, the variance that the intrinsic fits leave, and the phase's factor."""
     has_spins = a[BOTH_SPINS] > 0 and b[BOTH_SPINS] > 0
     has_phases = options.phase and a[PHASE + CONCENTRATION] > 0 and b[PHASE + CONCENTRATION] > 0
-    coherence, phase, terms = (
-        so_far.coherence,
-        PhaseFactor(1.0, 0.0, NO_MORSE, np.nan),
-        advance(scratch, _SPIN_TERMS),
-    )
+    coherence, intrinsic_overlap, urgency = so_far
+    phase, terms = PhaseFactor(1.0, 0.0, NO_MORSE, np.nan), advance(scratch, _SPIN_TERMS)
     overlap = 0.0
-    urgency = options.effort * delay_urgency(delay)
     if coherence * urgency > WORTH_SHARING and (has_spins or has_phases):
         overlap = overlap_4(
             advance(a, SPINS.start), int(a[SPINS.count_at]), advance(b, SPINS.start), SPINS, terms
@@ -174,7 +171,7 @@ def _share_more(
     if overlap > NO_OVERLAP and has_spins:
         mean, variance = spin_overlap(a, b, terms, tables, coherence * urgency)
     if mean > 0:
-        coherence *= overlap * mean / so_far.intrinsic_overlap
+        coherence *= overlap * mean / intrinsic_overlap
         variance += _fit_variance(a, b, SPINS, terms)
     else:
         variance = _fit_variance(a, b, INTRINSIC, scratch)
@@ -265,7 +262,7 @@ def _compare(
         )
         overlap, coherence = overlap * for_overlap, coherence * for_coherence
         misfit = coupling_variance(for_coherence)
-    so_far = SoFar(coherence, intrinsic * jacobian)
+    so_far = SoFar(coherence, intrinsic * jacobian, urgency)
     coherence, more, phase = _share_more(a, b, delay, tables, options, scratch, so_far)
     misfit += more + _fit_variance(a, b, EXTRINSIC, extrinsic_terms)
     discount = noise_discount(misfit)

@@ -1,11 +1,11 @@
 """Fit an event's `PhaseLaw` to its samples, and decide whether the phase can be trusted."""
 
 import numpy as np
-from scipy.special import expit
 
 from lensscan.model.arrays import Array
+from lensscan.model.detectors.aligned_phases import quick_pivot_phases
 from lensscan.model.detectors.antenna import sidereal_angle
-from lensscan.model.detectors.phases import WaveformUnavailableError, pivot_frequency, pivot_phases
+from lensscan.model.detectors.phases import WaveformUnavailableError, pivot_frequency
 from lensscan.model.posterior import Posterior
 from lensscan.model.weights import effective_count
 from lensscan.statistics.phases.convention import SAMPLES, follows_waveform
@@ -16,6 +16,7 @@ from lensscan.statistics.phases.law import (
     Directions,
     PhaseLaw,
     directions,
+    phasor,
 )
 from lensscan.statistics.summary.coordinates import trend_coordinates
 
@@ -53,7 +54,7 @@ def fit_phase_law(posterior: Posterior) -> PhaseLaw:
     weight, angle = posterior.weight / posterior.weight.max(), float(sidereal_angle(posterior.phases.gps))
     seen = directions(posterior.ra, posterior.dec, posterior.cos_theta_jn, angle)
     intrinsic = trend_coordinates(posterior)
-    centre = np.average(intrinsic, axis=1, weights=weight)
+    centre = intrinsic @ weight / weight.sum()
     response = seen.response(psi)
     sensitivity, amplitude = _loudness(response, intrinsic - centre[:, None], posterior.luminosity_distance)
     pivot = pivot_frequency(np.median(posterior.mass_1 + posterior.mass_2))
@@ -65,14 +66,14 @@ def fit_phase_law(posterior: Posterior) -> PhaseLaw:
         omega_step=(highest - lowest) / (FREQUENCIES - 1),
         norm_power=0.0,
         sensitivity=sensitivity,
-        mean_arrival=np.average(seen.arrival, axis=1, weights=weight),
+        mean_arrival=seen.arrival @ weight / weight.sum(),
         diagonal=np.zeros(3),
         combination=np.zeros(3, complex),
         centre=centre,
         trend=np.zeros(0),
         cross=np.zeros(0),
     )
-    signals = response * amplitude * np.exp(1j * phase)
+    signals = response * amplitude * phasor(phase)
     terms = law.trend_terms(intrinsic, seen)
     law = _fit_phase(law, signals, terms, weight)
     some = np.searchsorted(np.cumsum(weight), (np.arange(SAMPLES) + 0.5) * weight.sum() / SAMPLES)
@@ -96,11 +97,11 @@ def _with_pivot_phases(posterior: Posterior) -> tuple[Posterior, Array, Array]:
     if np.unique(posterior.mass_1).size < _FEWEST_SAMPLES:
         raise UnusablePhaseError(f"fewer than {_FEWEST_SAMPLES} distinct samples carry the weight")
     try:
-        phase, psi = pivot_phases(posterior.phases, posterior.mass_1, posterior.mass_2)
+        phase, psi = quick_pivot_phases(posterior.phases, posterior.mass_1, posterior.mass_2, _SYSTEMATIC / 2)
     except WaveformUnavailableError as error:
         raise UnusablePhaseError(f"lalsimulation cannot evaluate {error} at single frequencies") from None
     known = np.isfinite(phase + psi)
-    if np.average(~known, weights=posterior.weight) > _MOST_FAILED:
+    if posterior.weight[~known].sum() > _MOST_FAILED * posterior.weight.sum():
         raise UnusablePhaseError(f"{posterior.phases.waveform} fails for many of the samples")
     return posterior.take(known), phase[known], psi[known]
 
@@ -108,10 +109,10 @@ def _with_pivot_phases(posterior: Posterior) -> tuple[Posterior, Array, Array]:
 def _loudness(response: Array, offsets: Array, distance: Array) -> tuple[Array, Array]:
     """The detectors' sensitivities and each sample's amplitude, such that the SNR is most nearly constant."""
     power, terms = np.abs(response.T) ** 2, np.vstack([np.ones(distance.size), offsets]).T
-    shares = np.ones(3)
+    shares, regression = np.ones(3), np.linalg.pinv(terms, 1e-6)
     for _ in range(4):
         norm = power @ shares
-        slopes = np.linalg.lstsq(terms, np.log(distance**2 / norm), rcond=1e-6)[0]
+        slopes = regression @ np.log(distance**2 / norm)
         square = np.exp(terms @ slopes) / distance**2
         shares = np.linalg.lstsq(power / norm[:, None], 1 / (square * norm), rcond=1e-6)[0]
         shares = np.maximum(shares / np.abs(shares).max(), _WEAKEST)
@@ -123,7 +124,7 @@ def _fit_phase(law: PhaseLaw, signals: Array, terms: Array, weight: Array) -> Ph
 
     A strong trend would wrap around. So the first rounds keep to the samples nearest the centre.
     """
-    scale = np.sqrt(np.average(terms**2, axis=1, weights=weight)) + 1e-12
+    scale = np.sqrt(terms**2 @ weight / weight.sum()) + 1e-12
     terms = terms / scale[:, None]
     spread = np.linalg.pinv(terms * weight @ terms.T / weight.sum(), 1e-9, hermitian=True)
     order = np.argsort(np.sum(terms * (spread @ terms), axis=0))
@@ -132,15 +133,15 @@ def _fit_phase(law: PhaseLaw, signals: Array, terms: Array, weight: Array) -> Ph
     for share in (0.3, 0.3, 0.5, 0.7, 1, 1, 1):
         inner = slice(int(share * weight.size))
         root = np.sqrt(weight[inner])
-        steady = signals[:, inner] * (np.exp(-1j * (trend @ terms[:, inner])) * root)
+        steady = signals[:, inner] * (phasor(-trend @ terms[:, inner]) * root)
         fitted = _least_squares(steady, root) @ steady
         # A Gauss-Newton step in both at once. Taken in turn, they converge slowly.
         slopes = np.vstack([-1j * terms[1:, inner] * fitted, steady, 1j * steady])
         trend[1:] += _least_squares(slopes.view(float), (root - fitted).view(float))[: len(terms) - 1]
-    steady = signals * np.exp(-1j * (trend @ terms))
+    steady = signals * phasor(-trend @ terms)
     combination = _least_squares(steady * root, root)
     residual = np.angle(combination @ steady)
-    resultant = float(np.average(np.cos(residual), weights=weight))
+    resultant = float(np.cos(residual) @ weight / weight.sum())
     if not resultant > _LEAST_RESULTANT:
         raise UnusablePhaseError("the phase in the detectors is not concentrated")
     # The fit follows some of its samples' noise, and misses new samples by as much.
@@ -154,49 +155,51 @@ def _fit_phase(law: PhaseLaw, signals: Array, terms: Array, weight: Array) -> Ph
 
 def _least_squares(terms: Array, target: Array) -> Array:
     """The x that brings x @ terms nearest the target. A term that adds nothing gets zero."""
-    normal = terms.conj() @ terms.T
-    ridge = 1e-9 * np.diag(normal).real + 1e-15 * np.trace(normal).real
-    return np.linalg.solve(normal + np.diag(ridge), terms.conj() @ target)
+    conjugate = terms.conj()
+    normal = conjugate @ terms.T
+    diagonal = normal.diagonal().real
+    normal.flat[:: len(normal) + 1] += 1e-9 * diagonal + 1e-15 * diagonal.sum()
+    return np.linalg.solve(normal, conjugate @ target)
 
 
 def _fit_psi(law: PhaseLaw, seen: Directions, psi: Array, weight: Array) -> PhaseLaw:
     """Logistic regression tells each sample's psi from a displaced one, which needs no normalisation."""
-
     evenly = 2 * (_GOLDEN * np.arange(psi.size) % 1) - 1
     steps = (evenly * np.pi / 4, -np.roll(evenly, 1) * np.pi / 4, np.roll(evenly, 2) * _NEAR)
-    log_norm, diagonal, cross = (
-        terms[0] - terms[1:] for terms in law.psi_terms(seen, psi + np.array([0 * psi, *steps]))
-    )
-    cross = cross.swapaxes(0, 1).astype(np.complex64)[:, None] * law.turns(seen)[:, :, None]
+    nodes = (psi + np.array([0 * psi, *steps])).astype(np.float32)
+    log_norm, diagonal, cross = (terms[0] - terms[1:] for terms in law.psi_terms(seen, nodes))
+    # Each term is multiplied by its coefficient's prior width.
+    cross = (cross * _COEFFICIENT_WIDTH).swapaxes(0, 1)[:, None] * law.turns(seen)[:, :, None]
     cross = cross.reshape(-1, log_norm.size)
-    diagonal = diagonal.swapaxes(0, 1).reshape(-1, log_norm.size)
-    differences = np.vstack([log_norm.ravel(), diagonal, cross.real, -cross.imag], dtype=np.float32)
-    widths = np.full(len(differences), _COEFFICIENT_WIDTH)
-    widths[0] = _NORM_POWER_WIDTH
-    differences *= widths[:, None].astype(np.float32)
-    fitted = _logistic(differences, np.tile(weight, len(steps)) / len(steps)) * widths
-    real, imaginary = fitted[4:].reshape(2, len(BASELINES), FREQUENCIES)
-    return law._replace(norm_power=fitted[0], diagonal=fitted[1:4], cross=real + 1j * imaginary)
+    diagonal = (diagonal * _COEFFICIENT_WIDTH).swapaxes(0, 1).reshape(-1, log_norm.size)
+    differences = np.vstack([log_norm.ravel() * _NORM_POWER_WIDTH, diagonal, cross.real, cross.imag])
+    fitted = _logistic(differences, np.tile(weight, len(steps)) / len(steps))
+    power, others = fitted[0] * _NORM_POWER_WIDTH, fitted[1:] * _COEFFICIENT_WIDTH
+    real, imaginary = others[3:].reshape(2, len(BASELINES), FREQUENCIES)
+    return law._replace(norm_power=power, diagonal=others[:3], cross=real - 1j * imaginary)
 
 
 def _logistic(terms: Array, weight: Array) -> Array:
-    """The maximum of sum(weight ln expit(x . terms)) - |x|^2 / 2, by Newton's method."""
+    """The maximum of sum(weight ln expit(x . terms)) - |x|^2 / 2, by Newton's method with a line search."""
 
-    def cost(x: Array) -> tuple[float, Array]:
-        margin = x.astype(np.float32) @ terms
-        losses = np.maximum(-margin, 0) + np.log1p(np.exp(-np.abs(margin)))
-        return float(weight @ losses + x @ x / 2), expit(-margin)
+    def cost(x: Array, margin: Array) -> float:
+        return float(weight @ (np.maximum(-margin, 0) + np.log1p(np.exp(-np.abs(margin)))) + x @ x / 2)
 
-    x, single = np.zeros(len(terms)), weight.astype(np.float32)
-    now, wrong = cost(x)
+    x, margin, single = np.zeros(len(terms)), np.zeros(weight.size, np.float32), weight.astype(np.float32)
+    now, scaled = cost(x, margin), np.empty_like(terms)
     for _ in range(20):
-        scaled = terms * np.sqrt(single * wrong * (1 - wrong))
+        wrong = (1 - np.tanh(margin / 2)) / 2
+        np.multiply(terms, np.sqrt(single * wrong * (1 - wrong)), out=scaled)
         curvature = (scaled @ scaled.T).astype(float)
         curvature += np.diag(1 + _ROUNDING * np.diag(curvature))
         step = np.linalg.solve(curvature, terms @ (single * wrong) - x)
-        while (trial := cost(x + step))[0] > now + 1e-3:
-            step /= 2
-        x, gain, (now, wrong) = x + step, now - trial[0], trial
+        change, length = step.astype(np.float32) @ terms, 1.0
+        while (best := cost(x + length * step, margin + length * change)) > now + 1e-3:
+            length /= 2
+        # Far from the maximum, Newton's steps fall short.
+        while length >= 1 and (trial := cost(x + 2 * length * step, margin + 2 * length * change)) < best:
+            length, best = 2 * length, trial
+        x, margin, gain, now = x + length * step, margin + length * change, now - best, best
         if gain < 0.3:  # far below the noise of a log likelihood
             break
     return x

@@ -25,7 +25,7 @@ from scipy.special import softmax
 from lensscan.model.arrays import Array
 from lensscan.model.detectors.antenna import antenna_patterns, arrival_offsets
 from lensscan.model.detectors.networks import get_network
-from lensscan.statistics.summary.record import PHASE, PHASE_LENGTH, PHASE_SIDEREAL_ANGLE
+from lensscan.statistics.summary.record import PHASE, PHASE_LENGTH, PHASE_SIDEREAL_ANGLE, lower_triangle
 
 NETWORK = get_network("design")  # only its sites count
 BASELINES = ((0, 1), (0, 2), (1, 2))
@@ -43,6 +43,13 @@ _END = CROSS + 2 * FREQUENCIES * len(BASELINES)
 assert PHASE + SIDEREAL_ANGLE == PHASE_SIDEREAL_ANGLE and _END <= PHASE_LENGTH
 
 
+def phasor(angle: Array) -> Array:
+    """exp(i angle), in the angle's precision. NumPy's complex exponential is several times slower."""
+    result = np.empty(np.shape(angle), np.result_type(angle, np.complex64))
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
 class Directions(NamedTuple):
     """What the detectors make of sky positions and inclinations. The first axis is the detector."""
 
@@ -51,8 +58,10 @@ class Directions(NamedTuple):
     arrival: Array  # s after the Earth's centre
 
     def response(self, psi: Array) -> Array:
-        turn = np.exp(2j * psi)
-        return self.left * turn + self.right * turn.conj()
+        """In the precision of psi."""
+        turn = phasor(2 * psi)
+        left, right = (part.astype(turn.dtype, order="C", copy=False) for part in (self.left, self.right))
+        return left * turn + right * turn.conj()
 
 
 def directions(ra: Array, dec: Array, cos_theta_jn: Array, sidereal_angle: float) -> Directions:
@@ -84,7 +93,7 @@ class PhaseLaw(NamedTuple):
 
         They are [node, sample], [node, detector, sample] and [node, baseline, sample].
         """
-        signal = seen.response(psi[:, None]) * self.sensitivity[:, None]
+        signal = seen.response(psi[:, None]) * self.sensitivity[:, None].astype(psi.dtype)
         power = signal.real**2 + signal.imag**2
         norm = power.sum(axis=1, keepdims=True)
         first, second = np.transpose(BASELINES)
@@ -95,8 +104,7 @@ class PhaseLaw(NamedTuple):
         first, second = np.transpose(BASELINES)
         times = seen.arrival - self.mean_arrival[:, None]
         omega = self.lowest_omega + self.omega_step * np.arange(FREQUENCIES)
-        angles = (omega[:, None] * (times[first] - times[second])[:, None]).astype(np.float32)
-        return np.cos(angles) + 1j * np.sin(angles)
+        return phasor((omega[:, None] * (times[first] - times[second])[:, None]).astype(np.float32))
 
     def psi_chances(self, seen: Directions, nodes: Array) -> Array:
         """p(psi) at evenly spaced nodes [node, sample], which adds up to one over them."""
@@ -109,7 +117,7 @@ class PhaseLaw(NamedTuple):
         """[term, sample], from ln chirp mass, q, and the scaled chi_eff and chi_diff."""
         offsets = intrinsic - self.centre[:, None]
         times = seen.arrival - self.mean_arrival[:, None]
-        rows, columns = np.tril_indices(len(offsets))
+        rows, columns = lower_triangle(len(offsets))
         products = offsets[rows] * offsets[columns]
         return np.vstack([np.ones(offsets.shape[1]), times[0] - times[1:], offsets, products])
 

@@ -10,7 +10,7 @@ from lensscan.model.detectors.sky import sky_vectors
 from lensscan.model.population.binaries import primary_over_chirp_mass
 from lensscan.model.population.spins import isotropic_chi_eff_score
 from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior
-from lensscan.model.weights import effective_count
+from lensscan.model.weights import effective_count, weighted_moments
 from lensscan.statistics.pairs.tables import PairTables
 from lensscan.statistics.phases.fit import UnusablePhaseError, fit_phase_law
 from lensscan.statistics.summary import record as layout
@@ -47,7 +47,7 @@ _LARGEST_SPIN = 0.95  # the reference prior vanishes at 0.99; this bounds the we
 
 def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     posterior = posterior.take(posterior.weight > 0)
-    mass_groups = np.unique(posterior.mass_1, return_inverse=True)[1]
+    mass_groups = _repeats(posterior.mass_1)
     effective = effective_count(posterior.weight, mass_groups)
     if effective < FEWEST_EFFECTIVE_SAMPLES:
         raise InputError(
@@ -60,13 +60,20 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     _write_fits(record, thinned, min(effective, _MOST_SAMPLES))
     notices = _write_phases(record, posterior)
     if posterior.chi_diff is not None or record[layout.PHASE :].any():
-        _write_spins(record, thinned)
+        _write_spins(record, thinned, mass_groups if thinned is posterior else _repeats(thinned.mass_1))
     digest = hashlib.blake2b(record.tobytes(), digest_size=8).digest()
     record[layout.KEY : layout.KEY + 2] = np.frombuffer(digest, "<u4") >> 8
     summary = weigh_by_model(record, posterior, mass_groups, tables)
     steady_evidence(record, tables)
     flags = ("few_samples",) * (effective < _FEW_SAMPLES) + ("phase_unusable",) * bool(notices)
     return summary._replace(effective_samples=effective, flags=summary.flags + flags, notices=notices)
+
+
+def _repeats(values: Array) -> Array:
+    """A label for each sample, which equal values share. Most files have none, which a plain sort shows."""
+    if np.diff(np.sort(values)).all():
+        return np.arange(values.size)
+    return np.unique(values, return_inverse=True)[1]
 
 
 def _write_fits(record: Array, posterior: Posterior, effective: float) -> None:
@@ -83,7 +90,7 @@ def _write_fits(record: Array, posterior: Posterior, effective: float) -> None:
     layout.INTRINSIC.write(record, divided, samples_behind(fitted, effective))
 
     vectors = sky_vectors(posterior.ra, posterior.dec)
-    effective = effective_count(share, np.unique(posterior.ra, return_inverse=True)[1])
+    effective = effective_count(share, _repeats(posterior.ra))
     fitted = fit_sky(vectors, share * effective, component_count(effective, layout.SKY.columns))
     layout.SKY.write(record, fitted, samples_behind(fitted, effective))
 
@@ -96,7 +103,7 @@ def _write_fits(record: Array, posterior: Posterior, effective: float) -> None:
     layout.COUPLED.write(record, fitted, samples)
 
 
-def _write_spins(record: Array, posterior: Posterior) -> None:
+def _write_spins(record: Array, posterior: Posterior, mass_groups: Array) -> None:
     """Without both spins, the mixture serves only the trend of the phase."""
     points, share = trend_coordinates(posterior), posterior.weight / posterior.weight.sum()
     _, mass_ratio, chi_eff, chi_diff = points
@@ -104,7 +111,7 @@ def _write_spins(record: Array, posterior: Posterior) -> None:
         share = share / spin_prior_ratio(chi_eff, chi_diff, mass_ratio, _LARGEST_SPIN)
     points[1] = probit(mass_ratio)
     points = points[: 2 + (posterior.chi_eff is not None) + (posterior.chi_diff is not None)]
-    effective = effective_count(share, np.unique(posterior.mass_1, return_inverse=True)[1])
+    effective = effective_count(share, mass_groups)
     count = component_count(effective / 2, layout.SPINS.columns)
     fitted = fit_intrinsic(points, share / share.sum() * effective, count, layout.SPINS.dimensions)
     divided = times_exponential(_over_root_prior(fitted, NORMAL_SPINS), [-1, 0, 0, 0])
@@ -133,7 +140,7 @@ def _without_trends(
     columns = intrinsic
     if u is not None:
         places, columns = [*places, layout.EDGE_ON_SLOPE], np.vstack([intrinsic, edge_on(u)])
-    covariance = np.cov(columns, log_distance, aweights=share, ddof=0)
+    covariance = weighted_moments(np.vstack([columns, log_distance]), share)[1]
     record[places] = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0]
     return log_distance - record[places] @ columns
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.model.arrays import Array
+from lensscan.model.weights import weighted_moments
 from lensscan.statistics.kernels.expectation import BLOCK, expectation_maximisation, workspace
 from lensscan.statistics.kernels.seeding import choose_seeds
 from lensscan.statistics.summary.coordinates import RADIAL_WIDTH
@@ -15,7 +16,7 @@ NARROWEST_SKY = 1.5e-4  # rad; narrower components are lost to float32 beside th
 _NARROWEST_INTRINSIC = np.array([2e-6, 1e-3, 1e-3, 1e-3])
 _NARROWEST_SCORE = 0.01
 _NARROWEST_LOG_DISTANCE = 0.002
-_COUPLING_SIGMA = 1  # above a bound on the noise, which overlapping components leave well below
+_COUPLING_SIGMA = 2  # a few percent of events without any dependence pass it
 _COUPLING_SAMPLES = 5  # imaginary ones, which pull each component toward independence
 # Against known answers, 15 rounds are as good as 100. The early ones only place the components.
 _EARLY_ROUNDS, _EARLY_SAMPLES, _LATE_ROUNDS = 11, 3072, 5
@@ -58,6 +59,7 @@ class ExtrinsicFit(NamedTuple):
     mixture: Mixture
     points: Array
     memberships: Array  # [component, sample]: its part of the sample's weight
+    counts: Array  # their sums over the samples
 
     def extend(self, columns: Array, imagined: Array, imagined_samples: float) -> Mixture:
         """Add coordinates [column, sample] of mean zero, which are linear in sky and u within each component.
@@ -65,7 +67,7 @@ class ExtrinsicFit(NamedTuple):
         Each component also gains imaginary samples of the covariance `imagined`, independent of the rest.
         """
         size, (log_weights, means, covariances) = len(columns), self.mixture
-        counts = self.memberships.sum(axis=1)[:, None, None] + 1e-12
+        counts = self.counts[:, None, None] + 1e-12
         everything = np.vstack([np.ones(columns.shape[1]), self.points, columns])
         sums = self.memberships @ (columns[:, None] * everything).reshape(-1, columns.shape[1]).T
         sums = sums.reshape(len(means), size, -1)
@@ -74,7 +76,7 @@ class ExtrinsicFit(NamedTuple):
         rows = sums[:, :, 1:] - counts * new_means * means[:, None]
         rows[:, :, 4:] += imagined_samples * imagined
         rows /= counts + imagined_samples
-        covariances = np.pad(covariances, ((0, 0), (0, size), (0, size)))
+        covariances = _padded(covariances, size + 4)
         covariances[:, 4:], covariances[:, :, 4:] = rows, rows.swapaxes(1, 2)
         return Mixture(log_weights, means, covariances)
 
@@ -82,7 +84,8 @@ class ExtrinsicFit(NamedTuple):
 def fit_extrinsic(vectors: Array, u: Array | None, weight: Array, count: int) -> ExtrinsicFit:
     samples = _pack(vectors if u is None else np.vstack([vectors, u]), weight)
     fitted, memberships = _fit_on_sky(samples, count, inclination=u is not None, memberships=True)
-    return ExtrinsicFit(fitted, samples[:4, : weight.size], memberships[:, : weight.size].astype(float))
+    memberships = memberships[:, : weight.size].astype(float)
+    return ExtrinsicFit(fitted, samples[:4, : weight.size], memberships, memberships @ np.ones(weight.size))
 
 
 def with_distance(fit: ExtrinsicFit, distance: Array, share: Array) -> Mixture:
@@ -97,30 +100,37 @@ def with_distance(fit: ExtrinsicFit, distance: Array, share: Array) -> Mixture:
 def with_intrinsic(fit: ExtrinsicFit, points: Array, share: Array) -> tuple[Mixture, bool]:
     """The intrinsic coordinates as three more, and whether their means differ between the components."""
     centre, factor, white = _whiten(points, share, 3)
-    count = len(fit.memberships)
-    # Without any dependence, each coordinate's sum is at most chi^2 with `count` degrees of freedom.
-    squares = (fit.memberships @ white.T) ** 2 / (fit.memberships.sum(axis=1, keepdims=True) + 1)
+    # Without any dependence, each coordinate's sum scatters less than a chi^2 of this mean. That is the
+    # number of components if they share no samples.
+    own_squares = np.einsum("ki,ki->k", fit.memberships, fit.memberships) / (share @ share * fit.counts.sum())
+    count = np.sum(own_squares / (fit.counts + 1))
+    squares = (fit.memberships @ white.T) ** 2 / (fit.counts[:, None] + 1)
     is_coupled = bool(squares.sum(axis=0).max() > count + _COUPLING_SIGMA * np.sqrt(2 * count))
     log_weights, means, covariances = (
         fit.extend(white, np.eye(len(white)), _COUPLING_SAMPLES) if is_coupled else fit.mixture
     )
-    missing = 7 - means.shape[1]
-    covariances = np.pad(covariances, ((0, 0), (0, missing), (0, missing))) + np.diag(
-        np.arange(7) >= 7 - missing
-    )
+    size, covariances = means.shape[1], _padded(covariances, 7)
     unwhiten = np.eye(7)
     unwhiten[4:, 4:] = factor
-    means = np.pad(means, ((0, 0), (0, missing))) @ unwhiten.T + np.pad(centre, (4, 0))
+    means = means @ unwhiten.T[:size]
+    means[:, 4:] += centre
     return Mixture(log_weights, means, unwhiten @ covariances @ unwhiten.T), is_coupled
+
+
+def _padded(covariances: Array, size: int) -> Array:
+    """With further coordinates, which are independent and of unit variance."""
+    count, given, _ = covariances.shape
+    padded = np.repeat(np.eye(size)[None], count, axis=0)
+    padded[:, :given, :given] = covariances
+    return padded
 
 
 def _whiten(points: Array, weight: Array, dimensions: int) -> tuple[Array, Array, Array]:
     """The mean and Cholesky factor, with a standard normal for a missing spin, and the whitened points."""
     size = len(points)
     centre, factor = np.zeros(dimensions), np.eye(dimensions)
-    centre[:size] = np.average(points, axis=1, weights=weight)
-    covariance = np.cov(points, aweights=weight, ddof=0) + np.diag(_NARROWEST_INTRINSIC[:size] ** 2)
-    factor[:size, :size] = np.linalg.cholesky(covariance)
+    centre[:size], covariance = weighted_moments(points, weight)
+    factor[:size, :size] = np.linalg.cholesky(covariance + np.diag(_NARROWEST_INTRINSIC[:size] ** 2))
     return centre, factor, np.linalg.inv(factor[:size, :size]) @ (points - centre[:size, None])
 
 

@@ -24,10 +24,10 @@ class Mixture(NamedTuple):
         covariances = self.covariances[:, coordinates][:, :, coordinates]
         return Mixture(self.log_weights, self.means[:, coordinates], covariances)
 
-    def draw_each(self, rng: np.random.Generator) -> Array:
-        """One point from each component."""
-        normals = rng.standard_normal((*self.means.shape, 1))
-        return self.means + (np.linalg.cholesky(self.covariances) @ normals)[..., 0]
+    def draw_each(self, rng: np.random.Generator, components: Array | slice = slice(None)) -> Array:
+        """One point from each of these components, which may repeat."""
+        means, factors = self.means[components], np.linalg.cholesky(self.covariances)[components]
+        return means + np.einsum("...ij,...j", factors, rng.standard_normal(means.shape))
 
 
 def times_normal(mixture: Mixture, coordinates: list[int], power: float) -> Mixture:

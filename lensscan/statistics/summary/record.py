@@ -11,6 +11,7 @@ The coupled mixture is a plain posterior in sky, u and the intrinsic coordinates
 The mixture of spins is like the intrinsic one, with the scaled chi_eff and chi_diff in place of w.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ _HEADER = 16
 LOG2_WEIGHT, INVERSE_COUNT, MEAN = 0, 1, 2  # rows of a mixture
 _ABSENT = -1e4  # the log2 weight of an unused column
 
+lower_triangle = cache(np.tril_indices)
+
 
 class Block(NamedTuple):
     start: int
@@ -49,7 +52,7 @@ class Block(NamedTuple):
 
     def write(self, record: Array, mixture: Mixture, samples: Array) -> None:
         table, count = self.table(record), samples.size
-        rows, columns = np.tril_indices(self.dimensions)
+        rows, columns = lower_triangle(self.dimensions)
         table[LOG2_WEIGHT] = _ABSENT
         table[MEAN + self.dimensions :] = (rows == columns)[:, None]
         table[:, :count] = np.vstack(
@@ -68,7 +71,7 @@ class Block(NamedTuple):
 
     def moments(self, table: Array) -> tuple[Array, Array]:
         """Means [..., column, coordinate] and covariances."""
-        rows, columns = np.tril_indices(self.dimensions)
+        rows, columns = lower_triangle(self.dimensions)
         entries = table[..., MEAN:, :].swapaxes(-1, -2)
         covariances = np.empty((*entries.shape[:-1], self.dimensions, self.dimensions))
         covariances[..., rows, columns] = covariances[..., columns, rows] = entries[..., self.dimensions :]

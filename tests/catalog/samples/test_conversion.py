@@ -110,6 +110,8 @@ def test_flags(change, flag, absent, samples, read_table):
         ({"mass_2": None}, "no pair of masses"),
         ({"mass_1": 40 + RAMP.round(1), "mass_2": 20 + RAMP.round(1)}, "11 pairs"),
         ({"luminosity_distance": 1 + 3 * RAMP}, "Gpc"),
+        ({"luminosity_distance": 9e5 + 1e6 * RAMP}, "Give distances in Mpc"),
+        ({"luminosity_distance": 2000 + 2e7 * RAMP**40}, "Give distances in Mpc"),
         ({"luminosity_distance": 0 * RAMP + 400}, "fixed luminosity_distance"),
         ({"luminosity_distance": None}, "no distance"),
         ({"ra": 100 + RAMP}, "radians"),
@@ -132,6 +134,14 @@ def test_flags(change, flag, absent, samples, read_table):
 def test_bad_samples_are_refused(change, cause, samples, read_table):
     with pytest.raises(InputError, match=rf"event\.feather: .*{cause}"):
         read_table(samples | change)
+
+
+@pytest.mark.parametrize(("name", "transform"), [("luminosity_distance", np.array), ("log_distance", np.log)])
+def test_a_tail_of_very_large_distances_is_read_with_a_notice(name, transform, samples, read_table):
+    distances = 1e5 + 1e6 * RAMP**2
+    event = read_table(samples | {"luminosity_distance": None} | {name: transform(distances)})
+    np.testing.assert_allclose(event.posterior.luminosity_distance, distances)
+    assert any("beyond a redshift of 80" in notice for notice in event.info.notices)
 
 
 def test_time_comes_from_the_manifest_then_the_samples_then_the_name(samples, read_table):

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from lensscan.model.detectors import aligned_phases
-from lensscan.model.detectors.aligned_phases import WAVEFORM, interpolated_pivot_phase
-from lensscan.model.detectors.phases import pivot_phase
+from lensscan.model.detectors.aligned_phases import WAVEFORM, interpolated_pivot_phase, quick_pivot_phases
+from lensscan.model.detectors.phases import pivot_phase, pivot_phases
+from lensscan.model.posterior import PhaseSamples
 
 
 @pytest.mark.parametrize(
@@ -31,3 +32,21 @@ def test_other_samples_get_the_waveforms_own_phases(spin):
     binaries = np.random.default_rng(1).uniform([20, 3, -spin, -spin], [300, 20, spin, spin], (600, 4)).T
     expected = pivot_phase(WAVEFORM, 20, *binaries)
     np.testing.assert_array_equal(interpolated_pivot_phase(20, binaries, 0.02), expected)
+
+
+@pytest.mark.parametrize(("waveform", "is_interpolated"), [(WAVEFORM, True), ("IMRPhenomD", False)])
+@pytest.mark.parametrize("bad_spin", [False, True])
+def test_quick_phases_are_the_waveforms_at_any_orientation(waveform, is_interpolated, bad_spin, capfd):
+    rng = np.random.default_rng(2)
+    mass_1, mass_2, phase, psi, iota = rng.uniform([35, 25, 0, 0, 0], [40, 30, 6.3, 3.1, 3.1], (640, 5)).T
+    spins = np.zeros((2, 3, 640))
+    spins[:, 2] = rng.uniform(-0.4, 0.4, (2, 640))
+    spins[0, 2, 0] += 2 * bad_spin
+    samples = PhaseSamples(waveform, 20.0, 0.0, phase, psi, iota, spins)
+    quick, exact = quick_pivot_phases(samples, mass_1, mass_2, 0.02), pivot_phases(samples, mass_1, mass_2)
+    assert np.isnan(quick.phase).tolist() == [bad_spin] + 639 * [False]
+    for sign in (2, -2):  # the circular polarisations
+        error = np.angle(np.exp(1j * (quick.phase - exact.phase + sign * (quick.psi - exact.psi))))[1:]
+        assert np.sqrt(np.mean(error**2)) < 0.02
+        assert error.any() == (is_interpolated and not bad_spin)
+    assert not capfd.readouterr().err

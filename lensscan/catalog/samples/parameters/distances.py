@@ -8,7 +8,8 @@ from lensscan.errors import InputError
 from lensscan.model.arrays import Array
 from lensscan.model.cosmology import Cosmology
 
-_FARTHEST_MPC = 1e6  # a redshift of about 80
+# Redshifts of about 80 and 700. A faint XG event's tail can pass the first, but not its median.
+_FARTHEST_MEDIAN_MPC, _FARTHEST_MPC = 1e6, 1e7
 _LOWEST_REDSHIFT, _HIGHEST_REDSHIFT = 1e-6, 80.0
 _REDSHIFT_NODES = 4000  # interpolate distances to 1e-5
 
@@ -16,10 +17,12 @@ _REDSHIFT_NODES = 4000  # interpolate distances to 1e-5
 def luminosity_distance(columns: Columns, cosmology: Cosmology, remarks: Remarks) -> Array:
     """In Mpc."""
     if "luminosity_distance" in columns:
-        return positive(columns, "luminosity_distance", _FARTHEST_MPC, "Give distances in Mpc.")
+        farthest = _farthest(columns["luminosity_distance"] > _FARTHEST_MEDIAN_MPC, remarks)
+        return positive(columns, "luminosity_distance", farthest, "Give distances in Mpc.")
     if "log_distance" in columns:
         remedy = "Give the natural log of the distance in Mpc."
-        return np.exp(bounded(columns, "log_distance", -10, np.log(_FARTHEST_MPC), remedy))
+        farthest = _farthest(columns["log_distance"] > np.log(_FARTHEST_MEDIAN_MPC), remarks)
+        return np.exp(bounded(columns, "log_distance", -10, np.log(farthest), remedy))
     if "redshift" in columns:
         remarks.notices.append(
             f"No distance column: distances come from the redshifts with {_describe(cosmology)}. "
@@ -51,6 +54,15 @@ def analysis_redshift(columns: Columns, distance: Array, cosmology: Cosmology, r
             "Give distances in Mpc, and the redshifts that belong to them."
         )
     return redshift
+
+
+def _farthest(is_far: Array, remarks: Remarks) -> float:
+    """The largest distance allowed. If most samples are far, their unit is wrong."""
+    if np.mean(is_far) > 0.5:
+        return _FARTHEST_MEDIAN_MPC
+    if is_far.any():
+        remarks.notices.append("Some distances lie beyond a redshift of 80. Check that they are in Mpc.")
+    return _FARTHEST_MPC
 
 
 def _from_comoving(columns: Columns, name: str, cosmology: Cosmology) -> Array:
