@@ -6,11 +6,11 @@ GW-LMC is read from LENSSCAN_DATA.
 """
 
 import argparse
-import os
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.checks import DATA
 from harness.delays import (
     GW_LMC_IMAGES,
     PUBLISHED_DAYS,
@@ -29,7 +29,6 @@ from lensscan.model.units import DAY, LN_10
 from lensscan.model_files.loading import load_model
 from lensscan.reporting.plots.style import IMAGE_COLOURS, new_figure
 
-DATA = Path(os.environ.get("LENSSCAN_DATA", Path(__file__).parents[3] / "shared" / "data"))
 YEAR = 365.25  # days
 PLAIN_ROUNDS, PLAIN_SOURCES = 4, 250_000
 

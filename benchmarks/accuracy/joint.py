@@ -17,18 +17,10 @@ import pandas as pd
 
 from benchmarks.accuracy.joint_coverage import injection_ranks
 from benchmarks.accuracy.source_calibration import calibration_claims
+from benchmarks.checks import DATA, ROOT, check, failures
 from benchmarks.scaling.meter import command_cost
 
-ROOT = Path(__file__).parents[2]
-DATA = Path(os.environ.get("LENSSCAN_DATA", ROOT.parent / "shared" / "data")).absolute()
 NOISE_SEEDS = 12
-failures = []
-
-
-def check(claim, holds):
-    print(f"  {'ok  ' if holds else 'FAIL'} {claim}", flush=True)
-    if not holds:
-        failures.append(claim)
 
 
 def example(name):

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.checks import DATA
 from harness.truth import FAIR, LOUD, scan_against_truth, strain_figures
 from lensscan.reporting.plots.style import LENSED, MUTED, UNRELATED, new_figure
 from lensscan.statistics.pairs.status import Status
@@ -67,4 +68,4 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data"))
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else DATA)

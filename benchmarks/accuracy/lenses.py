@@ -6,13 +6,12 @@ GW-LMC is read from LENSSCAN_DATA. The unrelated events are those of the efficie
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy.efficiency import ISOLATED_GALAXIES, changed, found_shares, percentages
+from benchmarks.checks import DATA
 from harness.delays import GW_LMC_IMAGES, with_table
 from harness.kept_runs import Runs, run_options
 from harness.mock_catalog import EIGHTEEN_MONTHS, Scanner, Scores, draw_events
@@ -23,7 +22,6 @@ from lensscan.model_files.loading import load_model
 from lensscan.simulation.sources import Survey
 from lensscan.simulation.windows import simulated_windows
 
-DATA = Path(os.environ.get("LENSSCAN_DATA", Path(__file__).parents[3] / "shared" / "data"))
 PROBABILITIES = np.array([1e-3, 1e-5, 2e-6])
 LONG_DELAY = 100 * DAY
 OVERSAMPLING = 6  # sources drawn for each one that is asked for, to find the rare long delays

@@ -6,7 +6,6 @@ The functions are tried on the exact catalog in LENSSCAN_DATA.
 """
 
 import json
-import os
 import sys
 import tempfile
 import time
@@ -16,11 +15,10 @@ import numpy as np
 import pandas as pd
 
 import lensscan
+from benchmarks.checks import DATA
 from harness.samples import threaded_client
 from lensscan.model.population.sources import Population
 from lensscan.model_files.loading import load_model
-
-DATA = Path(os.environ.get("LENSSCAN_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
 
 def log_uniform(mass_1, mass_2):

@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 import lensscan
-from benchmarks.accuracy.joint import DATA, check, failures, real_config
+from benchmarks.accuracy.joint import real_config
+from benchmarks.checks import DATA, check, failures
 from harness.samples import threaded_client
 from lensscan.model.population.binaries import primary_over_chirp_mass
 from lensscan.model.weights import effective_count, systematic_draws

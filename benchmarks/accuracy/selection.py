@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.checks import DATA
 from lensscan.cache.selection import selection_grids, selection_values
 from lensscan.model.detectors.networks import NETWORK_NAMES, get_network
 from lensscan.model.detectors.noise import bns_range, noise_spectrum
@@ -100,7 +101,7 @@ def against_measured_curves(grids, noise, folder):
 
 
 def main():
-    noise = Path(os.environ.get("LENSSCAN_DATA", Path(__file__).parents[3] / "shared" / "data")) / "noise"
+    noise = DATA / "noise"
     with tempfile.TemporaryDirectory() as cache:
         os.environ["LENSSCAN_CACHE"] = cache
         timings()

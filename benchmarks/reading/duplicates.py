@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.checks import DATA
 from lensscan.catalog.manifest.duplicates import MATCHING, RESEMBLING, SAME_INSTANT, find_duplicates
 from lensscan.catalog.manifest.entry import EventEntry
 from lensscan.catalog.manifest.sources import list_events
@@ -75,4 +76,4 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data"))
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else DATA)

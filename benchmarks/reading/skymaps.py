@@ -15,6 +15,7 @@ import pandas as pd
 from astropy import units
 from astropy.io import fits
 
+from benchmarks.checks import DATA
 from harness.analytic import compare_all
 from harness.events import tables_of
 from lensscan.catalog.manifest.sources import list_events
@@ -76,4 +77,4 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data"))
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else DATA)

@@ -90,10 +90,16 @@ def describe_pairs(tally, cost):
     )
 
 
-def describe_store(location, pairs):
+def store_sizes(location):
+    """Bytes, by array or group."""
     sizes = Counter()
     for path in Path(location).rglob("*"):
         sizes[path.relative_to(location).parts[0]] += path.stat().st_size * path.is_file()
+    return sizes
+
+
+def describe_store(location, pairs):
+    sizes = store_sizes(location)
     largest = ", ".join(f"{name} {size / 1e6:.1f}" for name, size in sizes.most_common(5))
     return f"store: {sizes.total() / 1e6:.1f} MB ({largest}), {sizes.total() / pairs:.2f} bytes a pair"
 

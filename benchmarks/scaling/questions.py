@@ -16,6 +16,7 @@ import pandas as pd
 import psutil
 
 import lensscan
+from benchmarks.scaling.meter import command_cost
 from harness.browser import browser_page, troubles_of, wait_for_pair, wait_for_table
 
 PARTNERS_TARGET, CLICK_TARGET = 3.0, 2.0  # s
@@ -29,16 +30,14 @@ def partners(store):
     name = names[len(names) // 2]
     seconds = []
     for options in ([], ["--all"]):
-        start, before = time.perf_counter(), sum(os.times()[2:4])
-        arguments = ["rank", store, "--event", name, "--format", "csv", *options]
-        text = subprocess.run([*COMMAND, *arguments], check=True, capture_output=True, text=True).stdout
-        seconds.append(time.perf_counter() - start)
-        found = pd.read_csv(io.StringIO(text))
-        print(f"{len(found):,} partners: {seconds[-1]:.2f} s wall, {sum(os.times()[2:4]) - before:.2f} s CPU")
+        cost = command_cost("rank", store, "--event", name, "--format", "csv", *options)
+        seconds.append(cost.wall)
+        found = pd.read_csv(io.StringIO(cost.output))
+        print(f"{len(found):,} partners: {cost}")
     assert len(found) == len(names) - 1
     if len(names) <= MOST_SORTED:
-        whole = subprocess.check_output([*COMMAND, "rank", store, "--all", "--format", "csv"], text=True)
-        assert text.splitlines()[1:] == [line for line in whole.splitlines() if name in line.split(",")[:2]]
+        whole = command_cost("rank", store, "--all", "--format", "csv").output.splitlines()
+        assert cost.output.splitlines()[1:] == [line for line in whole if name in line.split(",")[:2]]
         print("They equal the event's rows of `rank --all`.")
     else:
         odds = lensscan.open_scan(store)["log10_odds"]

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gaussian_kde, mannwhitneyu
 
+from benchmarks.checks import DATA
 from benchmarks.speed.kde import six_columns
 from harness.events import read_all, tables_of
 from lensscan.model.posterior import Posterior
@@ -105,4 +106,4 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data"))
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else DATA)

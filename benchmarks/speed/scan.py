@@ -17,8 +17,17 @@ from pathlib import Path
 import numpy as np
 
 import lensscan
-from benchmarks.accuracy.joint import DATA, check, failures, real_seeds
-from benchmarks.scaling.meter import FITS, PAIRS, command_cost, describe_pairs, describe_store, metered_scan
+from benchmarks.accuracy.joint import real_seeds
+from benchmarks.checks import DATA, check, failures
+from benchmarks.scaling.meter import (
+    FITS,
+    PAIRS,
+    command_cost,
+    describe_pairs,
+    describe_store,
+    metered_scan,
+    store_sizes,
+)
 from benchmarks.speed import peers
 from benchmarks.speed.kde import kde_seconds
 from harness.events import read_all, tables_of
@@ -33,6 +42,7 @@ from lensscan.statistics.summary.event import summarise_event
 from lensscan.store.tiles import count_pairs
 
 SAMPLES, FITTED_EVENTS = 10_000, 100
+_yardsticks = []
 
 
 @cache
@@ -42,11 +52,10 @@ def precessing_events():
     return [event.take(np.arange(SAMPLES) % event.weight.size) for event in events]
 
 
-@cache
 def yardstick():
-    seconds = kde_seconds(precessing_events()[0], precessing_events()[0])
-    print(f"K = {seconds:.2f} s")
-    return seconds
+    """The lesser of this measurement and the one before, since a shared machine's speed drifts."""
+    _yardsticks.append(kde_seconds(precessing_events()[0], precessing_events()[0]))
+    return min(_yardsticks[-2:])
 
 
 def judge(title, seconds, target):
@@ -55,8 +64,9 @@ def judge(title, seconds, target):
     def in_k(value):
         return f"{value:.3g} K" if value >= 1 else f"K / {1 / value:,.0f}"
 
-    cost = seconds / yardstick()
-    check(f"{title}: {seconds:.3g} s = {in_k(cost)}; target {in_k(target)}", cost <= target)
+    k = yardstick()
+    figures = f"{seconds:.3g} s = {in_k(seconds / k)}, with K = {k:.2f} s; target {in_k(target)}"
+    check(f"{title}: {figures}", seconds / k <= target)
 
 
 def cpu_seconds(function, arguments):
@@ -127,7 +137,7 @@ def o4(folder):
 def xg(folder):
     catalog = simulated(folder / "xg", events=20_000, samples=2000, network="XG", seed=8128)
     judge("20,000 XG events", whole_scan(catalog, network=get_network("XG"))[0], 150)
-    size = sum(path.stat().st_size for path in (folder / "xg.zarr").rglob("*") if path.is_file()) / 1e6
+    size = store_sizes(folder / "xg.zarr").total() / 1e6
     check(f"their store: {size:.0f} MB; target 500 MB", size < 500)
 
 

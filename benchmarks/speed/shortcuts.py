@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import lensscan
-from benchmarks.accuracy.joint import check, failures
+from benchmarks.checks import check, failures
 from lensscan.results.significance.resampling import stored_scoring
 from lensscan.statistics.pairs.compare import PairValues, compare_tile
 from lensscan.statistics.pairs.status import Status

@@ -42,6 +42,7 @@ MOST_STAND_INS = 1024  # in a task, on either side
 LOUDEST = 8  # pairs by odds, and as many by Bayes factor
 MOST_LOUD_COPIES = 1024
 _SUMS_SHAPE = (len(STATISTICS), ROWS, EDGES.size)
+_WITH_DELAY = "log10_odds"  # the only statistic that holds the time-delay factor
 
 
 class Pool(NamedTuple):
@@ -179,7 +180,7 @@ def sum_batch(batch: Batch, pool: Pool, scoring: Scoring, rng: np.random.Generat
     # Only the odds gain from short delays. The other statistics repeat from day to day, and light draws of
     # the first day would make a peak look rare whenever the heavy draws of the other days missed it.
     sums = [
-        histogram(values, weight if name == "log10_odds" else flat_weight, first, second, batch.copies)
+        histogram(values, weight if name == _WITH_DELAY else flat_weight, first, second, batch.copies)
         for name, values in zip(STATISTICS, scores, strict=True)
     ]
     down, across = np.nonzero(counted)
@@ -188,7 +189,7 @@ def sum_batch(batch: Batch, pool: Pool, scoring: Scoring, rng: np.random.Generat
 
 def tails_of(sums: Array) -> dict[str, Tail]:
     return {
-        name: tail_of(own, any_delay=name != "log10_odds") for name, own in zip(STATISTICS, sums, strict=True)
+        name: tail_of(own, any_delay=name != _WITH_DELAY) for name, own in zip(STATISTICS, sums, strict=True)
     }
 
 
