@@ -70,9 +70,8 @@ def judge(title, seconds, target):
 
 
 def cpu_seconds(function, arguments):
-    """For each argument, once the kernels are loaded."""
-    function(arguments[0])
-    return peers.timed(lambda: [*map(function, arguments)])[1] / len(arguments)
+    """For each argument. It is the least of three rounds, as K is."""
+    return min(peers.timed(lambda: [*map(function, arguments)])[1] for _ in range(3)) / len(arguments)
 
 
 def simulated(folder, **options):
