@@ -16,10 +16,11 @@ LARGE_FACTOR = 10.0  # of the phase: what a lensed pair gains at its best draws
 
 # Levels of C. alpha^2 / beta is about 1 / 300 for today's detectors, so B nears one at PROMISING.
 HOPELESS, WEAK, PROMISING, STRONG = 1.0, 10.0, 150.0, 1e4
+NEARLY_STRONG = STRONG / 2  # before the phase factor, which about doubles a lensed pair's C
 WORTH_SHARING = 1.0  # below this C, the second spin and the phase are left out: they could not make it matter
 NEUTRAL_DELAY = 20 * DAY  # about where the time-delay factor of a run of two years falls to 1
 MOST_URGENCY = 1e3  # which gives a pair with C = 10 the most draws
-# The draws' relative noise that is enough below WEAK, below PROMISING, below STRONG, and above it.
+# The draws' relative noise that is enough below WEAK, below PROMISING, below NEARLY_STRONG, and above it.
 WEAK_NOISE, FAIR_NOISE, PROMISING_NOISE, STRONG_NOISE = 0.4, 0.2, 0.07, 0.03
 PHASE_NOISE = 0.6  # the same for the phase factor, as a share of its misfit
 
@@ -49,7 +50,7 @@ def enough_draws(count: int, ceiling: float, coherence: float, variance: float) 
         return count >= SOME_DRAWS
     if coherence < PROMISING:
         return variance < FAIR_NOISE**2 or count >= MANY_DRAWS
-    if coherence < STRONG:
+    if coherence < NEARLY_STRONG:
         return count >= SOME_DRAWS and variance < PROMISING_NOISE**2
     return count >= MANY_DRAWS and variance < STRONG_NOISE**2
 
@@ -61,7 +62,8 @@ def enough_factor_draws(count: int, coherence: float, variance: float) -> bool:
         return True
     if coherence < PROMISING:
         return variance < FAIR_NOISE**2
-    return count >= SOME_DRAWS and variance < (PROMISING_NOISE if coherence < STRONG else STRONG_NOISE) ** 2
+    noise = PROMISING_NOISE if coherence < NEARLY_STRONG else STRONG_NOISE
+    return count >= SOME_DRAWS and variance < noise**2
 
 
 @routine
