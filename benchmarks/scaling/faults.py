@@ -42,18 +42,10 @@ def client_killed(catalog, store, whole):
         before = len(list(store.glob(pattern)))
         return lambda: len(list(store.glob(pattern))) > before
 
-    landmarks = [
-        "locks",
-        "zarr.json",
-        *["fits/*"] * 2,
-        "summary",
-        "live_time/c",
-        *["tiles/receipt/c/*/*"] * 4,
-    ]
-    for landmark in landmarks:
+    for landmark in ["locks", "zarr.json", *["fits/*"] * 3, "gps", *["tiles/receipt/c/*/*"] * 4]:
         appeared, run = more(landmark), Run(catalog, store, *OPTIONS)
         wait_for(lambda: appeared() or run.process.poll() is not None)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.1 if landmark in ("summary", "live_time/c") else 0.4))
+        time.sleep(rng.uniform(0, 0.1 if landmark == "gps" else 0.4))
         assert run.process.poll() is None, f"ended before {landmark}: {run.messages}"
         children = run.process.children(recursive=True)
         run.process.kill()
