@@ -39,8 +39,8 @@ class PhaseSamples:
     spins: Array  # [body, x y or z, sample], with z along the orbital angular momentum
 
     def take(self, rows: Array | slice) -> "PhaseSamples":
-        columns = ("phase", "psi", "iota", "spins")
-        return replace(self, **{name: _taken(getattr(self, name), rows) for name in columns})
+        phase, psi, iota, spins = (_taken(x, rows) for x in (self.phase, self.psi, self.iota, self.spins))
+        return replace(self, phase=phase, psi=psi, iota=iota, spins=spins)
 
 
 @dataclass(frozen=True)
