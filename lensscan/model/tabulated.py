@@ -36,7 +36,7 @@ def log_grid(scale: float, end: float, count: int) -> Array:
 
 
 class LogGridTable(NamedTuple):
-    """Values on a `log_grid`. `np.interp` would search it for each sample, at five times the cost."""
+    """Values on a `log_grid`. `np.interp` would search it for each sample, at four times the cost."""
 
     nodes: Array
     values: Array

@@ -14,7 +14,7 @@ def effective_count(weight: Array, groups: Array | None = None) -> float:
 
 
 def weighted_moments(points: Array, weight: Array) -> tuple[Array, Array]:
-    """The mean and covariance of points [coordinate, sample]. `np.cov` takes three times as long."""
+    """The mean and covariance of points [coordinate, sample]. `np.cov` is slower."""
     share = weight / weight.sum()
     mean = points @ share
     offsets = points - mean[:, None]
