@@ -16,7 +16,7 @@ from lensscan.errors import InputError, whole_number
 from lensscan.reporting.tables import PAPER, save_table, with_columns
 from lensscan.results.dataset import opened
 from lensscan.results.ranking import DEFAULT_TOP, MoreColumns, pair_filter, ranked_tables
-from lensscan.results.rate import infer_rate, keep_probabilities
+from lensscan.results.rate import NO_EXCESS, infer_rate, keep_probabilities
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -272,8 +272,9 @@ def rate(store: str | Path | Dataset) -> pd.Series:
     Returns
     -------
     pandas.Series
-        `pairs_per_event` is the median, `pairs_per_event_lower` and `pairs_per_event_upper` bound the 90%
-        interval, and `pairs_per_event_limit` is the 90% upper limit. `model_pairs_per_event` is what the
+        `finding` says in words what to quote. That is the 90% upper limit, `pairs_per_event_limit`, unless
+        `significant_excess` is true. Then it is the 90% interval from `pairs_per_event_lower` to
+        `pairs_per_event_upper`, whose median is `pairs_per_event`. `model_pairs_per_event` is what the
         model's prior odds predict. `events` is the sum of `p_astro`, and `prior` states the prior.
         `limit_over_model` is the limit as a multiple of the prediction. `merger_rate_limit` is the same limit
         on the mergers per Gpc^3 per year at `merger_rate_redshift`, for the model's lenses and rate's shape.
@@ -298,5 +299,7 @@ def rate(store: str | Path | Dataset) -> pd.Series:
     found = infer_rate(opened(store))
     for notice in found.notices():
         logger.warning("%s", notice)
+    if not found.posterior.significant:
+        logger.warning(NO_EXCESS)
     keep_probabilities(found)
     return pd.Series(found.summary, name="rate")

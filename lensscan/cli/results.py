@@ -134,16 +134,22 @@ def run_background(arguments: argparse.Namespace) -> None:
 
 def add_rate(subparsers: Any) -> None:
     """Declare the options of `lensscan rate`."""
-    summary = "print the posterior of the number of lensed pairs for each event"
-    details = "It gives the median, the 90 percent interval and upper limit, and the model's own prediction."
+    summary = "print the number of lensed pairs for each event"
+    details = "It leads with the 90 percent upper limit, or with the interval if the excess is significant."
     parser = options.add_command(subparsers, "rate", run_rate, summary, details)
     options.add_store(parser)
     options.add_format(parser)
 
 
 def run_rate(arguments: argparse.Namespace) -> None:
-    """Print the lensing rate's median, interval and upper limit."""
-    print_record(lensscan.rate(arguments.store).to_dict(), arguments.format)
+    """Print the lensing rate. A table starts with what to quote, and CSV and JSON have one fixed order."""
+    found = lensscan.rate(arguments.store).to_dict()
+    if arguments.format not in ("csv", "json"):
+        estimate = ["pairs_per_event_lower", "pairs_per_event_upper", "pairs_per_event"]
+        rest = [name for name in found if name not in ("finding", *estimate)]
+        order = [*estimate, *rest] if found["significant_excess"] else [*rest, *estimate]
+        found = {name: found[name] for name in ("finding", *order)}
+    print_record(found, arguments.format)
 
 
 def add_multiplets(subparsers: Any) -> None:

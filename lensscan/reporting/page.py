@@ -146,7 +146,7 @@ def _catalog(scan: Scan, ranked: Array) -> dict[str, Any]:
     return {
         "figures": figures,
         "rate": rate
-        and {"figure": embed(plots.rate_plot(rate), "The rate's posterior"), "words": rate_sentences(rate)},
+        and {"figure": embed(plots.rate_plot(rate), "The rate's likelihood"), "words": rate_sentences(rate)},
         "statuses": {status.name.lower(): count for status, count in survey.statuses.items()},
         "events_per_cell": survey.events_per_cell,
         "background": None if background is None else background.describe(),

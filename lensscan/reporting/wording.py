@@ -133,7 +133,10 @@ def chance_sentence(row: Mapping[str, Any]) -> str:
 
 
 def rate_sentences(rate: Rate) -> str:
-    """Return a paragraph that states the lensing rate, the model's prediction and the assumptions."""
+    """Return a paragraph that states the lensing rate, the model's prediction and the assumptions.
+
+    It gives the interval and the median only for a significant excess, since otherwise the prior sets them.
+    """
     median, lower, upper, limit, predicted = (
         f"{figures(100 * value)}%" for name, value in rate.summary.items() if "pairs_per_event" in name
     )
@@ -146,12 +149,21 @@ def rate_sentences(rate: Rate) -> str:
             f"redshift {rate.summary['merger_rate_redshift']:g}."
         )
     )
+    if rate.summary["significant_excess"]:
+        finding = (
+            f"The expected number of lensed pairs is between {lower} and {upper} of the number of events, at "
+            f"90% confidence. Its median is {median}, and its 90% upper limit puts it under {limit}."
+        )
+        prior = f"The prior is {rate.summary['prior']}."
+    else:
+        finding = (
+            f"The expected number of lensed pairs is under {limit} of the number of events, at 90% "
+            "confidence. The catalog shows no significant excess of pairs."
+        )
+        prior = "The limit takes a flat prior."
     return (
-        f"The expected number of lensed pairs is under {limit} of the number of events, with 90% "
-        f"probability. Its median is {median}, and its 90% interval runs from {lower} to {upper}. The "
-        f"model predicts {predicted}. The limit is {figures(multiple)} times that.{distant} "
-        f"A triple or a quad counts once. The prior is {rate.summary['prior']}. "
-        f"{' '.join(rate.notices())}"
+        f"{finding} The model predicts {predicted}. The limit is {figures(multiple)} times that.{distant} "
+        f"A triple or a quad counts once. {prior} {' '.join(rate.notices())}"
     ).rstrip()
 
 

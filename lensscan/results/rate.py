@@ -34,6 +34,10 @@ MOST_LINKS, LEAST_RATIO = 200_000, 1e-3
 HIGH_REDSHIFT = 2.0  # of the limit on the merger rate; a choice, near the peak of star formation
 _LEAST_P_ASTRO = 1e-12  # replaces zero, since the likelihood divides by p_astro
 _MOST_NAMES_SHOWN = 5
+NO_EXCESS = (
+    "There is no significant excess of pairs, so quote pairs_per_event_limit. The median, pairs_per_event, "
+    "and its interval then depend on the prior, and are above zero even if nothing is lensed."
+)
 _STATE_P_ASTRO = "To allow for noise triggers, state p_astro in a manifest or an event table."
 
 # It gives pairs' probabilities of lensing from the indices of their two events and their log10_odds.
@@ -52,11 +56,14 @@ class Rate:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The median, the 90% interval and upper limit, and the model's prediction, as `rate` gives them."""
-        levels = {"": 0.5, "_lower": 0.05, "_upper": 0.95, "_limit": 0.9}
         image_pairs = 10 ** self.scan.scalars["log10_prior_odds"] * (self.scan.n_events - 1) / 2
-        systems, limit = systems_per_pair(self.scan), self.posterior.quantile(levels["_limit"])
+        systems, limit = systems_per_pair(self.scan), self.posterior.limit(0.9)
+        lower, upper = self.posterior.interval
         return {
-            **{f"pairs_per_event{end}": self.posterior.quantile(level) for end, level in levels.items()},
+            "pairs_per_event": self.posterior.quantile(0.5),
+            "pairs_per_event_lower": lower,
+            "pairs_per_event_upper": upper,
+            "pairs_per_event_limit": limit,
             "model_pairs_per_event": image_pairs * systems,
             "events": round(self.posterior.events, 6),
             "prior": PRIOR,
@@ -65,14 +72,29 @@ class Rate:
             * self.posterior.events
             / (_pairs_per_merger_rate(self.scan) * systems),
             "merger_rate_redshift": HIGH_REDSHIFT,
+            "significant_excess": self.posterior.significant,
+            "finding": (
+                f"{lower:.3g} to {upper:.3g} lensed pairs for each event (90% interval)"
+                if self.posterior.significant
+                else f"under {limit:.3g} lensed pairs for each event (90% limit), and no significant excess"
+            ),
         }
 
     @property
     def curve(self) -> tuple[Array, Array]:
-        """The rates at which the posterior is over 1% of its peak, and its density there in ln rate."""
-        rates, density = self.posterior.rates, self.posterior.density
-        first, last = np.flatnonzero(density > 0.01 * density.max())[[0, -1]]
-        return rates[first : last + 1], density[first : last + 1]
+        """Rates, and their likelihood over its highest value.
+
+        They cover the peak down to 1% of its height. Without a significant excess, they start well below both
+        the limit and the model's prediction.
+        """
+        rates, likelihood = self.posterior.rates, self.posterior.likelihood
+        lowest, highest = rates[np.flatnonzero(likelihood > 0.01)[[0, -1]]]
+        if not self.posterior.significant:
+            lowest = min(
+                self.summary["pairs_per_event_limit"] / 100, self.summary["model_pairs_per_event"] / 2
+            )
+        shown = (lowest <= rates) & (rates <= highest)
+        return rates[shown], likelihood[shown]
 
     def notices(self) -> list[str]:
         """Return a sentence or two on each assumption that was made about the events."""

@@ -11,6 +11,9 @@ ones, and an event's noise = (sum of p_astro) (1 - p_astro) / p_astro.
 The derivative of ln likelihood with respect to ln m is the mean number of systems less m, and that is
 integrated over ln m. At each m, u and the s_k take their best values.
 
+The median, the lower bound and the pairs' probabilities take Jeffreys' prior. Upper bounds take a flat one,
+for which a Poisson count's are the classical ones: 2.30 at 90% for no count, where Jeffreys' gives 1.35.
+
 The sum over divisions is exact within clusters of up to six events, which are grown along the strongest
 pairs. Pairs between clusters compete for their events by belief propagation, which is exact where they form
 no loop. The weakest pairs enter to first order.
@@ -29,7 +32,10 @@ from lensscan.statistics.groups import Group, partitions
 SIZES = np.array([2, 3, 4])  # the numbers of events in a lensed system
 HIGHEST_RATE = 0.5  # lensed pairs for each event, if every event has a partner
 PRIOR_POWER = -0.5  # Jeffreys' prior for the mean of a Poisson count
-PRIOR = "Jeffreys: density proportional to 1 / sqrt(pairs_per_event), up to 0.5"
+PRIOR = "Jeffreys: density proportional to 1 / sqrt(pairs_per_event), up to 0.5; flat for the upper bounds"
+# An excess is significant if the best rate is this many times as likely as none. Without lensing, a
+# likelihood ratio exceeds x with a probability under about 1 / x, and 0.00135 is that of three sigma.
+SIGNIFICANT_RATIO = 1 / 0.00135
 # These pseudo-counts of systems of each size are the prior on s_k. Their proportions are about those behind
 # galaxy lenses in O4. Their sum of ten is a choice of how soon the catalog's own systems take over.
 PRIOR_SYSTEMS = np.array([8.5, 1.3, 0.2])
@@ -243,6 +249,28 @@ class RatePosterior(NamedTuple):
     rates: Array  # m / events, evenly spaced in the logarithm
     density: Array  # per unit of ln rate
     pairs: PairProbabilities
+    log_best_ratio: float  # ln of the highest likelihood over that at the lowest rate
+
+    @property
+    def significant(self) -> bool:
+        """Whether the catalog holds more good pairs than chance explains."""
+        return self.log_best_ratio > math.log(SIGNIFICANT_RATIO)
+
+    @property
+    def likelihood(self) -> Array:
+        """The likelihood of each of `rates`, over the highest."""
+        likelihood = self.density / self.rates ** (PRIOR_POWER + 1)
+        return likelihood / likelihood.max()
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The two ends of the 90% interval."""
+        return self.quantile(0.05), self.limit(0.95)
+
+    def limit(self, level: float) -> float:
+        """Return the upper limit under a flat prior, which exceeds the truth for `level` of catalogs."""
+        flat = self.likelihood * self.rates
+        return self._replace(density=flat / np.trapezoid(flat, np.log(self.rates))).quantile(level)
 
     def quantile(self, level: float) -> float:
         """Return the rate below which a fraction `level` of the posterior lies."""
@@ -287,7 +315,9 @@ def rate_posterior(links: Links) -> RatePosterior:
         sum(part * row for part, row in zip(parts, rows, strict=True)) for rows in (together, squared_reach)
     )
     pairs = PairProbabilities(keys[order], np.asarray(values)[order], np.sqrt(squares))
-    return RatePosterior(events, np.exp(fine) / events, density, pairs)
+    log_likelihood = log_density - (PRIOR_POWER + 1) * fine
+    best = log_likelihood.max() - log_likelihood[0]
+    return RatePosterior(events, np.exp(fine) / events, density, pairs, float(best))
 
 
 def _log_prior_less_count(log_count: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy import stats
 import lensscan
 from harness.samples import made_up_store, random_pairs
 from lensscan.api.tables import rate
+from lensscan.cli import main
 from lensscan.reporting.wording import rate_sentences
 from lensscan.results import rate as rates
 from lensscan.results.scan import Scan
@@ -33,10 +34,30 @@ def store_of(path, log10_ratios, *, faint=-np.inf, tile_size=32, **options):
 
 def test_a_quad_and_a_pair_are_two_systems(tmp_path):
     found = rate(store_of(tmp_path / "store", QUAD_AND_PAIR).location)
-    for end, level in {"": 0.5, "_lower": 0.05, "_upper": 0.95, "_limit": 0.9}.items():
+    for end, level in {"": 0.5, "_lower": 0.05}.items():
         assert found[f"pairs_per_event{end}"] == pytest.approx(stats.gamma.ppf(level, 2.5) / EVENTS, rel=0.01)
+    for end, level in {"_upper": 0.95, "_limit": 0.9}.items():  # at which two or fewer are that unlikely
+        assert stats.poisson.sf(2, EVENTS * found[f"pairs_per_event{end}"]) == pytest.approx(level, abs=0.003)
     assert found["model_pairs_per_event"] == pytest.approx(1e-5 * EVENTS * (EVENTS - 1) / 2 / EVENTS)
     assert found["events"] == EVENTS and "Jeffreys" in found["prior"]
+
+
+@pytest.mark.parametrize(("ratios", "excess"), [({}, False), ({(1, 2): 5.0}, False), (QUAD_AND_PAIR, True)])
+def test_only_a_significant_excess_is_given_as_an_interval(ratios, excess, tmp_path, capsys):
+    store = store_of(tmp_path / "store", ratios)
+    assert main(["rate", str(store.location)]) == 0
+    printed, found = capsys.readouterr(), rates.infer_rate(Scan(store))
+    finding, first, *_ = printed.out.splitlines()
+    assert ("90% interval" if excess else "90% limit") in finding
+    assert first.split()[0] == ("pairs_per_event_lower" if excess else "pairs_per_event_limit")
+    assert ("quote pairs_per_event_limit" in printed.err) != excess
+    words = rate_sentences(found)
+    assert ("is between" if excess else "is under") in words.split(". ")[0]
+    assert ("median" in words) == excess == found.summary["significant_excess"]
+    if not ratios:
+        shown, likelihood = found.curve
+        assert likelihood == pytest.approx(np.exp(-EVENTS * shown), rel=1e-3)
+        assert EVENTS * found.summary["pairs_per_event_limit"] == pytest.approx(np.log(10), rel=1e-3)
 
 
 def test_neither_the_tiles_nor_the_pairs_held_change_the_rate(tmp_path, monkeypatch):

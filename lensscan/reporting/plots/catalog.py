@@ -143,16 +143,24 @@ def significance_plot(survey: Survey, background: Background | None) -> Figure:
 
 
 def rate_plot(rate: Rate) -> Figure:
-    """Draw the posterior of the lensed pairs per event, its 90% upper limit and the model's prediction."""
-    (rates, density), summary = rate.curve, rate.summary
-    limit, predicted = summary["pairs_per_event_limit"], summary["model_pairs_per_event"]
+    """Draw the likelihood of the lensed pairs per event, its limit or interval, and the model's prediction.
+
+    A posterior in the logarithm of the rate would show a peak even if nothing were lensed.
+    """
+    (rates, likelihood), summary = rate.curve, rate.summary
+    lower, upper, label = 0.0, summary["pairs_per_event_limit"], "90% upper limit"
+    if summary["significant_excess"]:
+        (lower, upper), label = rate.posterior.interval, "90% interval"
     with new_figure() as figure:
         axes = figure.subplots()
-        axes.semilogx(rates, density * np.log(10), color=JOINT, label="posterior")
-        axes.fill_between(rates, density * np.log(10), where=rates <= limit, color=UNRELATED, alpha=0.2, lw=0)
-        axes.axvline(limit, color=UNRELATED, linestyle="--", label="90% upper limit")
-        axes.axvline(predicted, color=LENSED, label="the model")
-        axes.set(xlabel="lensed pairs for each event", ylabel="probability per decade", ylim=(0, None))
+        axes.semilogx(rates, likelihood, color=JOINT, label="likelihood")
+        allowed = (lower <= rates) & (rates <= upper)
+        axes.fill_between(rates, likelihood, where=allowed, color=UNRELATED, alpha=0.2, lw=0)
+        axes.axvline(upper, color=UNRELATED, linestyle="--", label=label)
+        if lower:
+            axes.axvline(lower, color=UNRELATED, linestyle="--")
+        axes.axvline(summary["model_pairs_per_event"], color=LENSED, label="the model")
+        axes.set(xlabel="lensed pairs for each event", ylabel="relative likelihood", ylim=(0, None))
         figure.legend(loc="outside upper center", ncols=3, columnspacing=1, handlelength=1.2)
     return figure
 

@@ -42,6 +42,24 @@ def test_certain_systems_give_the_posterior_of_a_poisson_count(n_events, systems
         )
 
 
+def test_the_limit_covers_every_expected_number_of_certain_pairs():
+    found = [
+        rate_posterior(links_of(200, {(2 * k, 2 * k + 1): 1e20 for k in range(count)})) for count in range(14)
+    ]
+    limits, means = 200 * np.array([each.limit(0.9) for each in found]), np.linspace(0.1, 12, 120)
+    missed = (stats.poisson.pmf(np.arange(14)[:, None], means) * (limits[:, None] < means)).sum(axis=0)
+    assert 0.095 < missed.max() < 0.102
+    assert [each.significant for each in found] == [False] + [True] * 13
+
+
+def test_one_pair_is_significant_by_its_likelihood_ratio():
+    """The likelihood is (1 + a m) exp(-m), where a is 2 s_2 L over the squared number of events."""
+    for a in (300.0, 3000.0):
+        found = rate_posterior(links_of(1000, {(0, 1): a * 1000**2 / (2 * 0.85)}))
+        assert found.log_best_ratio == pytest.approx(np.log(a) - 1 + 1 / a, abs=0.03)
+        assert found.significant == (a > 2000)
+
+
 def test_faint_pairs_hide_their_fraction_of_the_rate():
     """If L is 0.4 for every pair, then 0.4 of the lensed pairs cannot be told from the rest."""
     n_events = 2000
