@@ -15,7 +15,6 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from zarr.storage import FsspecStore
 
 import lensscan
 from harness.samples import DAY, O4_TIME, gaussian_samples
@@ -54,24 +53,16 @@ def killed_after(changes):
     """Let so many files be written or removed, and none after those, as if the process had died."""
     left = itertools.count(changes, -1)
 
-    def guarded(function, is_lock):
-        def guard(*arguments):
-            if not is_lock(*arguments) and next(left) <= 0:
+    def guarded(function):
+        def guard(files, path, *arguments):
+            if not path.startswith(storage.LOCKS) and next(left) <= 0:
                 raise KilledError
-            return function(*arguments)
+            return function(files, path, *arguments)
 
         return guard
 
-    def is_lock(_, key, *__):
-        return key.startswith(storage.LOCKS)
-
-    with (
-        mock.patch.object(
-            storage._DurableStore, "set_sync", guarded(storage._DurableStore.set_sync, is_lock)
-        ),
-        mock.patch.object(FsspecStore, "set", guarded(FsspecStore.set, is_lock)),
-        mock.patch.object(Files, "remove", guarded(Files.remove, is_lock)),
-    ):
+    changing = {name: guarded(getattr(Files, name)) for name in ("write", "remove", "remove_matching")}
+    with mock.patch.multiple(Files, **changing):
         yield
 
 
@@ -173,7 +164,7 @@ class Session:
         store = ScanStore(self.location)
         array = store.array(self.rng.choice(STORED_PAIR_NAMES))
         tile = self.rng.choice(list(upper_tiles(store.n_events, store.tile_size)))
-        chunk = f"{array.path}/{array.metadata.encode_chunk_key(tile.position)}"
+        chunk = array.chunk_path(tile.position)
         files = Files(self.location)
         files.remove(chunk) if self.rng.random() < 0.5 else files.write(chunk, files.read(chunk)[:-1])
         return self.update()

@@ -33,11 +33,7 @@ def assert_same_store(first, second):
     """Bit for bit, in every value."""
     stores = ScanStore(first), ScanStore(second)
     for name in (*STORED_PAIR_NAMES, "summary", "event_1", *(each.name for each in CATALOG_VARIABLES)):
-        if name in STORED_PAIR_NAMES:  # below the diagonal there are no chunks
-            values = [np.asarray(store.array(name)[...]) for store in stores]
-        else:
-            values = [store.read(name) for store in stores]
-        np.testing.assert_array_equal(*values, err_msg=name)
+        np.testing.assert_array_equal(*(store.read(name) for store in stores), err_msg=name)
     for table in (lensscan.events, lambda store: lensscan.rank(store, top=None)):
         pd.testing.assert_frame_equal(table(first), table(second), check_exact=True)
 

@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import dask.config
 import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
@@ -25,6 +26,13 @@ SEVEN_EVENTS = {
     "twin_a": {"day": 2.0},
     "near": {"day": 120.0, "ra": 1.1, "masses": (44.0, 31.0)},
     "stars_too": {"day": 80.0, "masses": (1.5, 1.3), "distance": 110.0},
+}
+# Dask's profiler and monitors would use a tenth of a core for as long as the cluster lives.
+_NO_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
 }
 
 
@@ -60,6 +68,7 @@ def write_catalog(folder, events):
 def threaded_client(*, workers=2, default=False):
     """Workers within this process, which spares each its imports."""
     with (
+        dask.config.set(_NO_MONITORING),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

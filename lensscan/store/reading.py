@@ -4,15 +4,12 @@ The root's consolidated metadata says what the store holds, so a store without i
 functions at the end return what a stored scan assumed, as the objects that `lensscan.model` works with.
 """
 
-import itertools
 import json
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.storage import MemoryStore, StorePath
 
 from lensscan.errors import InputError
 from lensscan.model.detectors.times import Window
@@ -21,8 +18,9 @@ from lensscan.model.numerics import Array
 from lensscan.model.population.definition import Model
 from lensscan.model.selection.grid import SelectionGrid
 from lensscan.statistics.record import RECORD_LENGTH
+from lensscan.store.chunks import ChunkedArray, LostChunkError
 from lensscan.store.formats import FORMAT, Node, open_format
-from lensscan.store.storage import METADATA, Files, has_chunk, locate, open_storage, storage_errors
+from lensscan.store.storage import METADATA, Files, locate, storage_errors
 from lensscan.store.variables import CATALOG_VARIABLES, DELAYS, STORED_PAIR_NAMES, SUMMARY
 
 
@@ -38,20 +36,6 @@ def find_root(location: str) -> Node | None:
 def listed_nodes(root: Node | None) -> dict[str, Node]:
     """Return the metadata of each array and group that the root lists, by its path in the store."""
     return dict(((root or {}).get("consolidated_metadata") or {}).get("metadata", {}))
-
-
-def open_array(location: str, path: str, node: Node, *, writable: bool) -> zarr.Array:
-    """Return the Zarr array at `path` that the metadata `node` describes.
-
-    It writes even the chunks that hold only the fill value, so an absent chunk always means a lost one.
-    """
-    store_path = StorePath(open_storage(location, writable=writable), path)
-    return zarr.Array(zarr.AsyncArray(_parsed(json.dumps(node)), store_path, {"write_empty_chunks": True}))
-
-
-@lru_cache(maxsize=1024)  # Zarr takes longer to parse an array's metadata than to read a small array
-def _parsed(node: str) -> Any:
-    return zarr.AsyncArray(json.loads(node), StorePath(MemoryStore())).metadata
 
 
 class ScanStore:
@@ -73,7 +57,7 @@ class ScanStore:
         self.format = open_format(str(location), metadata, self.nodes, self._read_stored, writable=writable)
         if not self.nodes:
             raise InputError(f"{location}: the scan stopped before its events were written. Run it again.")
-        self._arrays: dict[str, zarr.Array] = {}
+        self._arrays: dict[str, ChunkedArray] = {}
         self.tile_size: int = self.attributes["tile_size"]
         self.n_events: int = self.nodes["gps"]["shape"][0]
 
@@ -85,10 +69,10 @@ class ScanStore:
         root = _read_root(self.location)
         return self if root == self._root else ScanStore(self.location, writable=self._writable, root=root)
 
-    def array(self, name: str) -> zarr.Array:
-        """Return a Zarr array for writing. Use `read` to read, since that notices a lost chunk."""
+    def array(self, name: str) -> ChunkedArray:
+        """Return an array for writing. Use `read` to read, since that knows the older formats."""
         if name not in self._arrays:
-            self._arrays[name] = open_array(self.location, name, self.nodes[name], writable=self._writable)
+            self._arrays[name] = ChunkedArray(self.location, name, self.nodes[name])
         return self._arrays[name]
 
     def read(self, name: str, *spans: slice) -> Array:
@@ -131,24 +115,12 @@ class ScanStore:
             return None
 
     def _read_stored(self, name: str, spans: tuple[slice, ...]) -> Array:
-        """Return an array's values as they are stored, after checking that each chunk exists."""
-        array = self.array(name)
-        spans += (slice(None),) * (array.ndim - len(spans))
+        """Return an array's values as they are stored. The pairs have no chunks below the diagonal."""
+        is_stored = (lambda index: index[0] <= index[1]) if name in STORED_PAIR_NAMES else None
         try:
-            values = np.asarray(array[spans])
-        except (ValueError, RuntimeError) as error:  # from the checksum, or from Blosc
-            raise self._damaged(name, "damaged") from error
-        bounds = [span.indices(length)[:2] for span, length in zip(spans, array.shape, strict=True)]
-        indices = [
-            range(start // size, -(-stop // size))
-            for (start, stop), size in zip(bounds, array.chunks, strict=True)
-        ]
-        for index in itertools.product(*indices):
-            is_below_diagonal = name in STORED_PAIR_NAMES and index[0] > index[1]
-            if not is_below_diagonal and not has_chunk(array, index):
-                raise self._damaged(name, "missing")
-        # Some NumPy releases fail to index their own string type.
-        return values.astype(object) if values.dtype.kind == "T" else values
+            return self.array(name).read(spans, is_stored)
+        except LostChunkError as error:
+            raise self._damaged(name, str(error)) from error
 
     def _damaged(self, name: str, fault: str) -> InputError:
         """Return the error for a lost chunk, which may only mean that a scan has just replaced it."""

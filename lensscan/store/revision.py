@@ -10,22 +10,18 @@ either as it was or as it should be.
 import json
 import re
 from collections.abc import Collection, Iterable, Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from lensscan.model.numerics import Array
+from lensscan.store.chunks import ChunkedArray, group_node
 from lensscan.store.formats import Node
-from lensscan.store.reading import ScanStore, find_root, listed_nodes, open_array
-from lensscan.store.storage import METADATA, Files
+from lensscan.store.reading import ScanStore, find_root, listed_nodes
+from lensscan.store.storage import METADATA, Files, is_within
 
 _MARK = "revising"  # a file that lists the paths from before a revision, until its old chunks are removed
 _CHUNK_NAMES = {"default": re.compile("c"), "v2": re.compile(r"[\d.]+")}  # by Zarr's name for them
-# Zstandard's fastest level shrinks the pair arrays by a third more than LZ4 does, for about 5 ns a value.
-_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20), Crc32cCodec())
 
 
 class Revision:
@@ -53,7 +49,7 @@ class Revision:
             self._nodes.setdefault(parent, group_node({}))
         self._nodes[path] = group_node(attributes or {})
 
-    def replace(self, path: str, node: Node) -> zarr.Array:
+    def replace(self, path: str, node: Node) -> ChunkedArray:
         """Return a new array without any chunk, which the caller must fill, in place of the one at `path`."""
         used = self._published.get(path, {}).get("chunk_key_encoding", {}).get("name")
         naming, separator = ("v2", ".") if used == "default" else ("default", "/")
@@ -61,7 +57,7 @@ class Revision:
         encoding = {"name": naming, "configuration": {"separator": separator}}
         return self._declare(path, node | {"chunk_key_encoding": encoding})
 
-    def lengthen(self, path: str, shape: Collection[int]) -> zarr.Array:
+    def lengthen(self, path: str, shape: Collection[int]) -> ChunkedArray:
         """Return the published array at `path` with a larger shape. Its old values must not be changed.
 
         The caller must write or remove each chunk beyond the old shape, since a killed writer may have left
@@ -82,7 +78,7 @@ class Revision:
             return
         grows = old is not None and old.ndim == 1 and _same(old, values[: len(old)])
         array = self.lengthen(path, values.shape) if grows else self.replace(path, node)
-        array[...] = values.astype(array.dtype)
+        array.write(values)
 
     def preview(self, attributes: Mapping[str, Any]) -> ScanStore:
         """Return the store as it will be once published, so that workers can fill its arrays."""
@@ -101,13 +97,13 @@ class Revision:
 
     def clear_beyond(self, path: str, indices: Iterable[tuple[int, ...]]) -> None:
         """Remove any chunks at these indices, which lie beyond the published shape of a lengthened array."""
-        metadata = open_array(self._location, path, self._nodes[path], writable=True).metadata
+        array = ChunkedArray(self._location, path, self._nodes[path])
         for index in indices:
-            self._files.remove(f"{path}/{metadata.encode_chunk_key(index)}")
+            self._files.remove(array.chunk_path(index))
 
-    def _declare(self, path: str, node: Node) -> zarr.Array:
+    def _declare(self, path: str, node: Node) -> ChunkedArray:
         self._nodes[path] = node
-        return open_array(self._location, path, node, writable=True)
+        return ChunkedArray(self._location, path, node)
 
     def _root(self, attributes: Mapping[str, Any]) -> bytes:
         """Return the content of the root's metadata file, which lists every array and group."""
@@ -129,66 +125,23 @@ def finish_revision(location: str) -> None:
         _tidy(files, nodes, set(json.loads(mark)) - nodes.keys())
 
 
-def group_node(attributes: Mapping[str, Any]) -> Node:
-    """Return the Zarr metadata of a group with these attributes."""
-    return {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
-
-
-def array_node(
-    dtype: str,
-    dimensions: tuple[str, ...],
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...],
-    *,
-    fill_value: Any = None,
-    attributes: Mapping[str, Any] | None = None,
-) -> Node:
-    """Return the Zarr metadata of a compressed array with checksums. Floats have the fill value NaN."""
-    node = json.loads(_array_metadata(dtype, dimensions, chunks, fill_value))
-    return node | {"shape": list(shape), "attributes": dict(attributes or {})}
-
-
-@lru_cache(maxsize=256)  # Zarr takes milliseconds for each, and every revision asks for the same ones
-def _array_metadata(
-    dtype: str, dimensions: tuple[str, ...], chunks: tuple[int, ...], fill_value: Any
-) -> bytes:
-    draft: dict[str, Any] = {}
-    zarr.create_array(
-        draft,
-        dtype=dtype,
-        dimension_names=dimensions,
-        shape=chunks,
-        chunks=chunks,
-        fill_value=np.nan if dtype.startswith("float") else fill_value,
-        compressors=_CODECS,
-    )
-    return bytes(draft[METADATA].to_bytes())
-
-
 def _same(first: Array, second: Array) -> bool:
     return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f")
 
 
 def _tidy(files: Files, changed: Mapping[str, Node], dropped: Collection[str]) -> None:
     """Bring each node's own metadata into line with the root's, and remove what nothing refers to."""
-    for path in filter(_is_within, changed):
+    for path in filter(is_within, changed):
         node = changed[path]
         own = {key: value for key, value in node.items() if key != "consolidated_metadata"}
         files.write(f"{path}/{METADATA}", json.dumps(own).encode())
         if node["node_type"] == "array":
             _remove_chunks(files, path, _CHUNK_NAMES.keys() - {node["chunk_key_encoding"]["name"]})
-    for path in filter(_is_within, sorted(dropped)):
+    for path in filter(is_within, sorted(dropped)):
         files.remove_tree(path)
     files.remove(_MARK)
 
 
-def _is_within(path: str) -> bool:
-    """Return whether a path stays within the store. It comes from metadata that anyone may have written."""
-    return {"", ".", ".."}.isdisjoint(path.replace("\\", "/").split("/"))
-
-
 def _remove_chunks(files: Files, path: str, namings: Collection[str]) -> None:
     """Remove those chunks of an array that are named in any of these ways."""
-    for name in files.names(path):
-        if any(_CHUNK_NAMES[naming].fullmatch(name) for naming in namings):
-            files.remove_tree(f"{path}/{name}")
+    files.remove_matching(path, lambda name: any(_CHUNK_NAMES[naming].fullmatch(name) for naming in namings))

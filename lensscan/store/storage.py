@@ -1,18 +1,11 @@
 """Read and write a store's bytes in a folder or in an S3 bucket, so that the rest need not know which."""
 
-import asyncio
 import os
 import re
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import zarr
-from zarr.abc.buffer import Buffer
-from zarr.abc.store import Store
-from zarr.buffer import default_buffer_prototype
-from zarr.core.sync import collect_aiterator, sync  # stores are asynchronous, and have no public bridge
-from zarr.storage import FsspecStore, LocalStore
 
 from lensscan.errors import InputError
 from lensscan.files import PARTIAL, replacing_file
@@ -26,6 +19,7 @@ DROPPED = "dropped"  # the folder with the events that last left the store, as a
 METADATA = "zarr.json"  # the file that describes the root, and each array and group
 
 _S3 = "s3://"
+_KEYS_PER_DELETION = 1000  # the most that S3 takes in one request
 
 
 def locate(location: str | Path) -> str:
@@ -45,15 +39,9 @@ def is_remote(location: str) -> bool:
     return location.startswith(_S3)
 
 
-def open_storage(location: str, *, writable: bool) -> Store:
-    """Return the Zarr storage at this address. In a folder, each write is synced to the disk."""
-    if not is_remote(location):
-        return _DurableStore(location, read_only=not writable)
-    try:
-        # A cached listing would hide what other processes have written since.
-        return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=not writable)
-    except ImportError as error:
-        raise InputError(f"{location}: S3 needs s3fs. Install lensscan with its s3 extra.") from error
+def is_within(path: str) -> bool:
+    """Return whether a path stays within the store. It comes from metadata that anyone may have written."""
+    return {"", ".", ".."}.isdisjoint(path.replace("\\", "/").split("/"))
 
 
 @contextmanager
@@ -69,53 +57,41 @@ def storage_errors(location: str) -> Iterator[None]:
         raise
 
 
-def has_chunk(array: zarr.Array, index: tuple[int, ...]) -> bool:
-    """Return whether the array's chunk with this index exists."""
-    chunk = array.store_path / array.metadata.encode_chunk_key(index)
-    if isinstance(chunk.store, LocalStore):  # this is quicker, as Zarr's call passes through two threads
-        return (chunk.store.root / chunk.path).is_file()
-    return sync(chunk.exists())
-
-
 class Files:
-    """The small files of a store beside its arrays, each named by its path within the store."""
+    """The files of a store, each named by its path within the store."""
 
     def __init__(self, location: str) -> None:
         self._location = location
-        self._storage = open_storage(location, writable=True)
-        self._reader = open_storage(location, writable=False)  # a writable one would create the folder
+        self._storage = _Bucket(location) if is_remote(location) else _Folder(location)
 
     def read(self, path: str) -> bytes | None:
         """Return a file's content, or None if it does not exist."""
         try:
-            content = sync(self._reader.get(path, default_buffer_prototype()))
-        except FileNotFoundError:
+            return self._storage.read(path)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             return None
-        return None if content is None else content.to_bytes()
 
     def write(self, path: str, content: bytes) -> None:
-        """Write a file so that no reader sees only a part of it."""
-        sync(self._storage.set(path, default_buffer_prototype().buffer.from_bytes(content)))
+        """Write a file so that no reader sees only a part of it, and a power cut does not undo it."""
+        self._storage.write(path, content)
 
     def names(self, folder: str = "") -> list[str]:
         """Return the sorted names within a folder, without the files that are still being written."""
-        names = collect_aiterator(self._reader.list_dir(folder))
-        return sorted(name for name in names if name and not _is_half_written(name))
+        return sorted({name for name in self._storage.names(folder) if name and not _is_half_written(name)})
 
     def remove(self, path: str) -> None:
         """Remove a file if it exists."""
-        sync(self._storage.delete(path))
+        with suppress(FileNotFoundError, NotADirectoryError):
+            self._storage.remove(path)
 
     def remove_tree(self, path: str) -> None:
         """Remove a folder with all that is in it, or a file."""
-        self.remove(path)  # on a disk this removes a folder too, but in S3 only the object of that very name
-        if is_remote(self._location) and self._holds_objects(path):
-            sync(self._storage.delete_dir(path))
-            if self._holds_objects(path):  # a bulk deletion does not report the objects that it was refused
-                raise OSError(f"{self._location}/{path}: cannot be removed. Check that you may delete there.")
+        folder, _, name = path.rpartition("/")
+        self.remove_matching(folder, name.__eq__)
 
-    def _holds_objects(self, folder: str) -> bool:
-        return bool(collect_aiterator(self._reader.list_prefix(f"{folder}/")))
+    def remove_matching(self, folder: str, is_unwanted: Callable[[str], object]) -> None:
+        """Remove those files and whole folders within a folder for whose names `is_unwanted` is true."""
+        self._storage.remove_matching(folder, is_unwanted)
 
     def remove_if_empty(self, folder: str = "") -> None:
         """Remove a folder, by default the store's own, if it holds nothing. S3 has no empty folders."""
@@ -135,34 +111,102 @@ def _is_half_written(name: str) -> bool:
     return re.search(rf"\.[0-9a-f]{{32}}\{PARTIAL}$", name) is not None
 
 
-class _DurableStore(LocalStore):
-    """A folder in which a write returns only once it is on the disk.
+class _Folder:
+    """A store on a disk."""
 
-    Otherwise a power cut could keep a tile's completion marker and lose the tile.
+    def __init__(self, location: str) -> None:
+        self._root = Path(location)
+
+    def read(self, path: str) -> bytes:
+        return (self._root / path).read_bytes()
+
+    def write(self, path: str, content: bytes) -> None:
+        _write_durably(self._root / path, content)
+
+    def names(self, folder: str) -> list[str]:
+        try:
+            return os.listdir(self._root / folder)  # noqa: PTH208
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def remove(self, path: str) -> None:
+        target = self._root / path
+        if target.is_dir() and not target.is_symlink():
+            shutil.rmtree(target)
+        else:
+            target.unlink(missing_ok=True)
+
+    def remove_matching(self, folder: str, is_unwanted: Callable[[str], object]) -> None:
+        for name in filter(is_unwanted, self.names(folder)):
+            self.remove(str(Path(folder, name)))
+
+
+class _Bucket:
+    """A store in S3, where a folder is only the common beginning of some objects' keys."""
+
+    def __init__(self, location: str) -> None:
+        try:
+            import s3fs
+        except ImportError as error:
+            raise InputError(f"{location}: S3 needs s3fs. Install lensscan with its s3 extra.") from error
+        # A cached listing would hide what other processes have written since. To read in several parts at
+        # once, s3fs would first ask for each object's size, which doubles the requests.
+        self._s3 = s3fs.S3FileSystem(use_listings_cache=False, max_concurrency=1)
+        self._location = location
+        self._bucket, _, self._root = location.removeprefix(_S3).lstrip("/").partition("/")
+
+    def read(self, path: str) -> bytes:
+        return bytes(self._s3.cat_file(f"{self._location}/{path}"))
+
+    def write(self, path: str, content: bytes) -> None:
+        self._s3.pipe_file(f"{self._location}/{path}", content)
+
+    def names(self, folder: str) -> list[str]:
+        prefix = self._prefix(folder)
+        return [key.removeprefix(prefix).rstrip("/") for key in self._keys(prefix, Delimiter="/")]
+
+    def remove(self, path: str) -> None:
+        self._s3.rm_file(f"{self._location}/{path}")
+
+    def remove_matching(self, folder: str, is_unwanted: Callable[[str], object]) -> None:
+        prefix, keys = self._prefix(folder), []
+        for key in self._keys(prefix, Delimiter="/"):
+            if is_unwanted(key.removeprefix(prefix).rstrip("/")):
+                keys += self._keys(key) if key.endswith("/") else [key]
+        for first in range(0, len(keys), _KEYS_PER_DELETION):
+            objects = [{"Key": key} for key in keys[first : first + _KEYS_PER_DELETION]]
+            reply = self._s3.call_s3(
+                "delete_objects", Bucket=self._bucket, Delete={"Objects": objects, "Quiet": True}
+            )
+            if refused := reply.get("Errors"):
+                url = f"{_S3}{self._bucket}/{refused[0]['Key']}"
+                raise OSError(f"{url}: cannot be removed. Check that you may delete there.")
+
+    def _prefix(self, folder: str) -> str:
+        return f"{self._root}/{folder}/" if folder else f"{self._root}/"
+
+    def _keys(self, prefix: str, **options: str) -> list[str]:
+        """Return the keys that begin with `prefix`. With a delimiter, a folder is one key that ends in it."""
+        keys: list[str] = []
+        with suppress(FileNotFoundError):  # there is no such bucket
+            while True:
+                page = self._s3.call_s3("list_objects_v2", Bucket=self._bucket, Prefix=prefix, **options)
+                keys += [each["Key"] for each in page.get("Contents", ())]
+                keys += [each["Prefix"] for each in page.get("CommonPrefixes", ())]
+                if not page.get("IsTruncated"):
+                    break
+                options["ContinuationToken"] = page["NextContinuationToken"]
+        return keys
+
+
+def _write_durably(path: Path, content: bytes) -> None:
+    """Write a file and sync it and its folder to the disk. An error names the file, not its draft.
+
+    Without the syncs, a power cut could keep a tile's completion marker and lose the tile.
     """
-
-    async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(self.set_sync, key, value)
-
-    def set_sync(self, key: str, value: Buffer) -> None:
-        """Write a file in this thread. Some of Zarr's codec pipelines call this directly."""
-        self._check_writable()
-        _write_durably(self.root / key, value)
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        """Write a file unless it exists.
-
-        Zarr's own method needs hard links, which some cluster file systems lack. The lock prevents a race.
-        """
-        if not await self.exists(key):
-            await self.set(key, value)
-
-
-def _write_durably(path: Path, value: Buffer) -> None:
-    """Write a file and sync it and its folder to the disk. An error names the file, not its draft."""
     try:
         with replacing_file(path) as draft, draft.open("wb") as file:
-            file.write(value.as_buffer_like())
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:

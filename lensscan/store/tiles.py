@@ -88,19 +88,18 @@ def write_tile(
     `row_gps` and `column_gps` are the GPS times of the tile's events, in s.
     """
     for name in STORED_PAIR_NAMES:
-        store.array(name)[tile.rows, tile.columns] = values[name]
+        store.array(name).write(values[name], (tile.rows, tile.columns))
     rows, columns = np.nonzero(is_candidate(values["status"]))
     candidates = {name: values[name][rows, columns] for name in STORED_PAIR_NAMES}
     terms = candidates | pair_terms(candidates, row_gps[rows], column_gps[columns])
     maxima = [np.fmax.reduce(terms[name], initial=-np.inf) for name in SORTABLE_COLUMNS]
     complete = tile.shape if np.count_nonzero(values["status"]) == tile.n_pairs else (0, 0)
-    store.array(MARKERS)[tile.position] = np.array([*complete, *maxima])
+    store.array(MARKERS).write(np.array([*complete, *maxima]), _marker_spans(tile))
 
 
 def withdraw_tile(store: ScanStore, tile: Tile) -> None:
     """Remove a tile's completion marker, so that a mixture of its old and new chunks is never trusted."""
-    key = store.array(MARKERS).metadata.encode_chunk_key((*tile.position, 0))
-    Files(store.location).remove(f"{MARKERS}/{key}")
+    Files(store.location).remove(store.array(MARKERS).chunk_path((*tile.position, 0)))
 
 
 def read_tile(store: ScanStore, tile: Tile) -> dict[str, Array]:
@@ -135,6 +134,10 @@ def read_finished_part(store: ScanStore, tile: Tile) -> dict[str, Array] | None:
         return None
 
 
+def _marker_spans(tile: Tile) -> tuple[slice, ...]:
+    return tuple(slice(index, index + 1) for index in tile.position)
+
+
 def _read_marker(store: ScanStore, tile: Tile) -> dict[str, float] | None:
-    marker = store.read_if_whole(MARKERS, *(slice(index, index + 1) for index in tile.position))
+    marker = store.read_if_whole(MARKERS, *_marker_spans(tile))
     return None if marker is None else dict(zip(MARKER_FIELDS, marker.ravel().tolist(), strict=True))

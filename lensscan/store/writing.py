@@ -12,9 +12,10 @@ import numpy as np
 
 from lensscan.model.numerics import Array
 from lensscan.statistics.record import RECORD_LENGTH
+from lensscan.store.chunks import array_node, group_node
 from lensscan.store.formats import FORMAT_ATTRIBUTES, Node
 from lensscan.store.reading import ScanStore
-from lensscan.store.revision import Revision, array_node, group_node
+from lensscan.store.revision import Revision
 from lensscan.store.storage import JOINT, JOURNAL, LOCKS, METADATA, Files
 from lensscan.store.tiles import event_blocks
 from lensscan.store.variables import (
@@ -37,8 +38,7 @@ def start_store(location: str) -> None:
     """Make `location` a store without events. It keeps its locks, journal of fits and joint analyses."""
     files = Files(location)
     files.write(METADATA, json.dumps(group_node(FORMAT_ATTRIBUTES)).encode())
-    for name in set(files.names()) - {METADATA, LOCKS, JOURNAL, JOINT}:
-        files.remove_tree(name)
+    files.remove_matching("", lambda name: name not in (METADATA, LOCKS, JOURNAL, JOINT))
 
 
 def format_attributes(tile_size: int) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def write_variables(
         new = ((row, column, 0) for column in range(held, len(blocks)) for row in range(column + 1))
         revision.clear_beyond(MARKERS, new)
     for block in range(len(blocks)) if changed is None else {index // tile_size for index in changed}:
-        arrays[SUMMARY.name][blocks[block]] = read_summaries(blocks[block])
+        arrays[SUMMARY.name].write(read_summaries(blocks[block]), (blocks[block],))
 
 
 def write_tables(

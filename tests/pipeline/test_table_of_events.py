@@ -78,7 +78,11 @@ def test_a_store_of_format_1_reads_as_a_current_one_without_phases(tmp_path):
     assert store.read_records(np.arange(5)).shape == (5, RECORD_LENGTH)
     tile = next(upper_tiles(5, store.tile_size))
     assert {store.read(name, tile.rows, tile.columns).shape for name in STORED_PAIR_NAMES} == {tile.shape}
-    stored = store.nodes["tiles/receipt"]["attributes"]["fields"], store.array("tiles/receipt")[0, 0]
+    first = slice(1), slice(1)
+    stored = (
+        store.nodes["tiles/receipt"]["attributes"]["fields"],
+        store.array("tiles/receipt").read(first)[0, 0],
+    )
     held = dict(zip(*stored, strict=True)) | {"log10_phase_factor": 0}
     assert read_maxima(store, tile) == {name: held[name] for name in SORTABLE_COLUMNS}
 

@@ -158,7 +158,7 @@ def test_a_background_is_kept_unless_its_replacement_is_asked_for(with_backgroun
 
 def test_a_background_of_other_events_is_not_used(with_background, tmp_path, caplog):
     store = shutil.copytree(with_background, tmp_path / "store")
-    ScanStore(store, writable=True).array("gps")[0] += 1
+    ScanStore(store, writable=True).array("gps")[0] = ScanStore(store).read("gps")[0] + 1
     assert "false_alarm_probability" not in lensscan.rank(store)
     assert "The background is outdated" in caplog.text
 

@@ -71,7 +71,7 @@ def test_every_pair_comes_in_order_through_small_buffers(store, by_hand, monkeyp
 
 def test_p_astro_stands_beside_its_event_where_any_is_known(tmp_path):
     store = made_up_store(tmp_path / "store", PAIRS, tile_size=8)
-    store.array("p_astro").with_config({"write_empty_chunks": True})[:] = np.nan
+    store.array("p_astro")[:] = np.nan
     assert "p_astro_1" not in lensscan.rank(store.location)
     store.array("p_astro")[:5] = np.arange(5) / 10
     table = lensscan.rank(store.location, top=None)

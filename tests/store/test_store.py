@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from zarr.buffer import cpu
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from zarr.codecs import BloscCodec, Crc32cCodec
 
 import lensscan
 from harness.samples import made_up_store, random_pairs
-from lensscan.store.storage import open_storage
+from lensscan.store.chunks import ChunkedArray, array_node
 from lensscan.store.tiles import read_finished_part, upper_tiles
 from lensscan.store.variables import STORED_PAIR_NAMES, VARIABLES
 
@@ -34,17 +37,64 @@ def test_plain_xarray_reads_every_stored_variable(store):
     assert dataset["event_2"].values[2] == "event_éé2"
 
 
-@pytest.mark.parametrize("fault", ["deleted", "truncated", "emptied", "altered"])
+@pytest.mark.parametrize("fault", ["deleted", "truncated", "emptied", "zeroed", "altered"])
 def test_a_damaged_chunk_is_never_read_as_a_value(store, fault):
     chunk = Path(store.location, "log10_coherence/c/0/1")
     content = chunk.read_bytes()
     chunk.unlink()
     if fault != "deleted":
         altered = content[:20] + bytes([content[20] ^ 1]) + content[21:]
-        chunk.write_bytes({"truncated": content[:-5], "emptied": b"", "altered": altered}[fault])
+        faults = {"truncated": content[:-5], "emptied": b"", "zeroed": bytes(4), "altered": altered}
+        chunk.write_bytes(faults[fault])
     assert [read_finished_part(store, tile) is not None for tile in upper_tiles(7, 4)] == [True, False, True]
     with pytest.raises(lensscan.InputError, match="chunk of log10_coherence"):
         lensscan.rank(store.location, top=None)
+
+
+@pytest.mark.parametrize("dtype", ["str", "bool", "uint8", "int64", "float16", "float32", "complex128"])
+@settings(max_examples=8)
+@given(axes=st.lists(st.tuples(st.integers(1, 7), st.integers(1, 4)), max_size=3), data=st.data())
+def test_an_array_has_the_metadata_and_bytes_that_zarr_gives_it(tmp_path_factory, dtype, axes, data):
+    shape, chunks = (tuple(axis[part] for axis in axes) for part in range(2))
+    folder, names = tmp_path_factory.mktemp("arrays"), tuple("xyz"[: len(axes)])
+    values = np.random.default_rng(0).integers(0, 99, shape)
+    values = (
+        np.array(np.char.add("é", values.astype(str)), object) if dtype == "str" else values.astype(dtype)
+    )
+    naming = data.draw(st.sampled_from([("default", "/"), ("v2", ".")]))
+    encoding = {"name": naming[0], "configuration": {"separator": naming[1]}}
+    zarr.create_array(
+        folder / "theirs",
+        dtype=dtype,
+        shape=shape,
+        chunks=chunks,
+        dimension_names=names,
+        chunk_key_encoding=encoding,
+        fill_value=np.nan if dtype.startswith("float") else None,
+        compressors=(BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20), Crc32cCodec()),
+        config={"write_empty_chunks": True},
+    )[...] = values
+    node = array_node(dtype, names, shape, chunks) | {"chunk_key_encoding": encoding}
+    array = ChunkedArray(str(folder), "ours", node)
+    array.write(values)
+    ours, theirs = (
+        {str(path.relative_to(at)): path.read_bytes() for path in at.rglob("*") if path.is_file()}
+        for at in (folder / "ours", folder / "theirs")
+    )
+    assert json.loads(theirs.pop("zarr.json")) == node
+    assert ours == theirs
+    bound, step = st.none() | st.integers(-8, 8), st.none() | st.integers(1, 3)
+    spans = tuple(data.draw(st.lists(st.builds(slice, bound, bound, step), max_size=len(axes))))
+    np.testing.assert_array_equal(array.read(spans), values[(*spans, ...)], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("path", "change"),
+    [("a", {"codecs": [{"name": "numcodecs.pickle"}]}), ("a", {"data_type": "object"}), ("../a", {})],
+)
+def test_an_array_that_lensscan_did_not_write_is_refused(tmp_path, path, change):
+    with pytest.raises(lensscan.InputError, match="not stored in the way"):
+        ChunkedArray(str(tmp_path), path, array_node("float32", ("x",), (3,), (3,)) | change)
 
 
 def test_other_formats_and_other_folders_are_refused(store, tmp_path):
@@ -79,7 +129,6 @@ def test_every_file_is_synced_to_the_disk(tmp_path, monkeypatch):
     synced = set()
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
     store = made_up_store(tmp_path / "store", PAIRS, tile_size=4)
-    open_storage(store.location, writable=True).set_sync("direct", cpu.Buffer.from_bytes(b"x"))
     files = {path.stat().st_ino for path in Path(store.location).rglob("*") if path.is_file()}
     assert len(files) > 50
     assert files <= synced
