@@ -6,19 +6,24 @@ fresh scans, of which each distinct one is made once.
 
 import io
 import itertools
+import pickle
 import random
 import shutil
 from collections import Counter
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+from distributed import Client
 
 import lensscan
 from harness.samples import DAY, O4_TIME, gaussian_samples
+from lensscan.cluster import scheduling
 from lensscan.files import digest
+from lensscan.statistics.pair_tables import PairTables
 from lensscan.store import storage
 from lensscan.store.background import catalog_key, has_outdated_background
 from lensscan.store.reading import ScanStore
@@ -55,14 +60,14 @@ def killed_after(changes):
 
     def guarded(function):
         def guard(files, path, *arguments):
-            if not path.startswith(storage.LOCKS) and next(left) <= 0:
+            if not str(path).startswith(storage.LOCKS) and next(left) <= 0:
                 raise KilledError
             return function(files, path, *arguments)
 
         return guard
 
-    changing = {name: guarded(getattr(Files, name)) for name in ("write", "remove", "remove_matching")}
-    with mock.patch.multiple(Files, **changing):
+    changing = ("write", "remove", "remove_all", "remove_matching")
+    with mock.patch.multiple(Files, **{name: guarded(getattr(Files, name)) for name in changing}):
         yield
 
 
@@ -81,7 +86,7 @@ class Session:
         self.client, self.scratch, self.location = client, scratch, str(location)
         self.rng, self.numbers, self.done = random.Random(seed), itertools.count(), Counter()
         self.fresh = {} if fresh is None else fresh
-        self.samples = {}
+        self.edits, self.samples = [], {}
         for merger, version in itertools.product(range(len(TIMES)), range(2)):
             self.samples[merger, version] = stream = io.BytesIO()
             gaussian_samples(2 * merger + version, size=200).to_csv(stream, index=False)
@@ -94,9 +99,10 @@ class Session:
 
     def step(self):
         """Make one edit that is possible now, bring the store up to date, and check it."""
-        while getattr(self, edit := self.rng.choice(EDITS))() is False:
-            pass
-        self.done[edit] += 1
+        self.edits.append(self.rng.choice(EDITS))
+        while getattr(self, self.edits[-1])() is False:
+            self.edits[-1] = self.rng.choice(EDITS)
+        self.done[self.edits[-1]] += 1
         self.check()
 
     # Each edit returns False if it is not possible now.
@@ -214,11 +220,13 @@ class Session:
             self._refused(sources)
             self.done["refused"] += 1
         if before and self.rng.random() < KILLED:
-            with suppress(KilledError), killed_after(int(2 ** self.rng.uniform(0, 8.5))):
-                self._scan(sources, update=True)
+            try:
+                with killed_after(int(2 ** self.rng.uniform(0, 8))):
+                    self._scan(sources, update=True)
+            except KilledError:
+                self.done["killed"] += 1
             self._wait_for_tasks()
             assert self._stored(self.location) in (before, after)
-            self.done["killed"] += 1
         self._scan(sources, update=True, **({} if before else {"tile_size": 2}))
         self.held, self.kept = after, kept
         gone = {at: old for at, old in before.items() if at not in after or after[at].version != old.version}
@@ -305,6 +313,62 @@ class Session:
             folder / "catalog.csv", index=False
         )
         return folder / "catalog.csv"
+
+
+class InlineClient(Client):
+    """A stand-in for a Dask client, which runs each task at once, in the caller's thread.
+
+    Dask's messages would take half of a step's time. Tasks and results are still pickled, as on a cluster.
+    """
+
+    status, cluster = "running", None
+
+    def __init__(self):
+        self.plugins = {}
+
+    def __enter__(self):
+        self._patch = mock.patch.object(scheduling, "get_worker", lambda: self)
+        self._patch.start()
+        return self
+
+    def __exit__(self, *_):
+        self._patch.stop()
+
+    def __del__(self):
+        pass
+
+    def submit(self, task, *arguments, **_):
+        future = Future()
+        try:
+            future.set_result(_sent(task(*_sent(arguments))))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def register_plugin(self, plugin, name):
+        self.plugins[name] = plugin if isinstance(plugin.tables, PairTables) else _sent(plugin)
+
+    def unregister_worker_plugin(self, name):
+        del self.plugins[name]
+
+    def scatter(self, items, **_):
+        return items
+
+    def run_on_scheduler(self, function, *arguments):
+        return function(*arguments)
+
+    def run(self, function, *arguments, **_):
+        return {"worker": function(*arguments)}
+
+    def nthreads(self):
+        return {"worker": 1}
+
+    def cancel(self, futures):
+        pass
+
+
+def _sent(value):
+    return pickle.loads(pickle.dumps(value))
 
 
 class _Silent:

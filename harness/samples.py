@@ -1,12 +1,18 @@
 """Small catalogs, stores and clusters for the tests of scans."""
 
+import os
 from contextlib import contextmanager
+from unittest import mock
 
 import dask.config
 import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
+from lensscan.cache import selection
+from lensscan.cache.arrays import grid_key, population_key
+from lensscan.cache.lensing_model import LensingModel
+from lensscan.files import json_digest
 from lensscan.model_files.loading import load_model
 from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.statistics.status import NO_MORSE, Status
@@ -82,6 +88,36 @@ def threaded_client(*, workers=2, default=False):
         Client(cluster, set_as_default=default) as client,
     ):
         yield client
+
+
+@contextmanager
+def cheap_scans():
+    """Spare the scans within the block the fixed costs that would be most of a small one's time.
+
+    The cache's pair tables, grids and detected fractions are each read once. Files are not synced, which
+    matters only in a power cut.
+    """
+
+    def once(owner, name, definition):
+        function, results = getattr(owner, name), {}
+
+        def remembered(*arguments, **options):
+            if (key := json_digest([definition(*arguments), options])) not in results:
+                results[key] = function(*arguments, **options)
+            return results[key]
+
+        return mock.patch.object(owner, name, remembered)
+
+    def fraction_key(label, population, grids, _):
+        return label, population_key(population), [*map(grid_key, grids)]
+
+    with (
+        once(LensingModel, "pair_tables", population_key),
+        once(selection, "_grid", lambda network: [network.name, network.definition()]),
+        once(selection, "_cached_value", fraction_key),
+        mock.patch.object(os, "fsync", lambda descriptor: None),
+    ):
+        yield
 
 
 def random_pairs(n_events, seed):

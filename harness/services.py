@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
@@ -19,12 +20,18 @@ def certificates(folder):
 def s3_bucket():
     """Yield a bucket's URL. Until the block ends, this process and its children know no other S3."""
     import s3fs
-    from moto.server import ThreadedMotoServer
+    from moto.moto_server.werkzeug_app import create_backend_app
+    from werkzeug.serving import WSGIRequestHandler, make_server
 
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
+    class QuietHandler(WSGIRequestHandler):
+        def log_request(self, *arguments):
+            pass
+
+    # moto's own server would search all its services for each request.
+    server = make_server("127.0.0.1", 0, create_backend_app("s3"), request_handler=QuietHandler)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")} | {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.server_port}",
         "AWS_ACCESS_KEY_ID": "dummy",
         "AWS_SECRET_ACCESS_KEY": "dummy",
         "AWS_DEFAULT_REGION": "us-east-1",
@@ -36,4 +43,4 @@ def s3_bucket():
             s3fs.S3FileSystem().call_s3("create_bucket", Bucket="scans")
             yield "s3://scans"
     finally:
-        server.stop()
+        server.shutdown()

@@ -2,28 +2,32 @@
 
     python -m benchmarks.scaling.edits [STEPS_ON_DISK] [STEPS_IN_S3] [SEED]
 
-harness/edits.py has the edits and the rule. S3 is a moto server on the loopback interface.
+harness/edits.py has the edits and the rule. S3 is a moto server on the loopback interface. Tasks run in
+this thread, so a seed repeats its steps exactly. The tests take a few such steps through Dask.
 """
 
+import gc
 import logging
 import sys
 import tempfile
 import time
+import traceback
 from contextlib import nullcontext
 from pathlib import Path
 
+import lensscan
 from harness.checks import check, failures
-from harness.edits import Session
-from harness.samples import threaded_client
+from harness.edits import InlineClient, Session
+from harness.samples import cheap_scans
 from harness.services import s3_bucket
 
-REPORTED = 10  # steps between two lines of progress
+REPORTED = 50  # steps between two lines of progress
 
 
 def main(on_disk=2000, in_s3=200, seed=0):
     logging.disable(logging.CRITICAL)
     fresh = {}
-    with tempfile.TemporaryDirectory() as scratch, threaded_client(workers=1) as client:
+    with tempfile.TemporaryDirectory() as scratch, cheap_scans(), InlineClient() as client:
         for place, steps, server in (
             ("disk", on_disk, lambda: nullcontext(scratch)),
             ("S3", in_s3, s3_bucket),
@@ -33,6 +37,7 @@ def main(on_disk=2000, in_s3=200, seed=0):
             start, fault = time.process_time(), ""
             with server() as root:
                 session = Session(client, Path(scratch, place), f"{root}/scan.zarr", f"{seed} {place}", fresh)
+                gc.freeze()  # or each collection would pass over all the libraries
                 try:
                     for step in range(1, steps + 1):
                         session.step()
@@ -41,8 +46,9 @@ def main(on_disk=2000, in_s3=200, seed=0):
                                 f"{place}: {step} steps, {time.process_time() - start:.0f} s of CPU",
                                 flush=True,
                             )
-                except AssertionError as error:
-                    fault = f", but step {step} does not: {error!r}"
+                except (AssertionError, lensscan.InputError):
+                    fault = f", but step {step} does not, after {', '.join(session.edits[-12:])}"
+                    traceback.print_exc()
             print(dict(sorted(session.done.items())))
             check(f"{steps} steps ({place}) give the values of a fresh scan{fault}", not fault)
 

@@ -8,6 +8,7 @@ one that is out of date is never found. `python -m lensscan.cache.write_shipped`
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -76,6 +77,7 @@ def population_key(population: Population) -> dict[str, Any]:
     }
 
 
+@lru_cache(maxsize=4)  # a scan asks for each of its few grids' keys many times
 def grid_key(grid: SelectionGrid) -> list[Any]:
     """Return everything about a selection grid that a table depends on, in types that JSON holds.
 

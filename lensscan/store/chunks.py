@@ -73,11 +73,13 @@ def array_node(
 class ChunkedArray:
     """The array at `path` in a store, as the metadata `node` describes it. Texts are Python objects.
 
-    Even a chunk that holds only the fill value is written, so an absent chunk always means a lost one.
+    Even a chunk that holds only the fill value is written, so an absent chunk always means a lost one. With
+    `remember`, each chunk is read from the storage only once, so nobody else may write to the array.
     """
 
-    def __init__(self, location: str, path: str, node: Node) -> None:
+    def __init__(self, location: str, path: str, node: Node, *, remember: bool = False) -> None:
         self._files, self.path = Files(location), path
+        self._remembered: dict[Index, Array] | None = {} if remember else None
         try:
             self._parse(node)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -111,6 +113,10 @@ class ChunkedArray:
         """Return the path within the store of the chunk with this index."""
         return f"{self.path}/{self._separator.join([*self._key_start, *map(str, index)]) or '0'}"
 
+    def chunk_paths(self) -> list[str]:
+        """Return the paths of all its chunks."""
+        return [self.chunk_path(index) for index, _, _ in self._parts(self._ranges(()))]
+
     def read(self, spans: Spans = (), is_stored: Callable[[Index], bool] | None = None) -> Array:
         """Return the values within `spans`, which slice the first axes, or raise a LostChunkError.
 
@@ -120,7 +126,7 @@ class ChunkedArray:
         values = np.empty([max(each.stop - each.start, 0) for each in ranges], self.dtype)
         for index, in_chunk, in_values in self._parts(ranges):
             is_blank = is_stored is not None and not is_stored(index)
-            values[in_values] = self._fill if is_blank else self._read_chunk(index)[in_chunk]
+            values[in_values] = self._fill if is_blank else self._chunk(index)[in_chunk]
         return values[(*(slice(None, None, each.step) for each in ranges), ...)]
 
     def write(self, values: Array, spans: Spans = ()) -> None:
@@ -131,6 +137,8 @@ class ChunkedArray:
                 raise ValueError(f"{spans} cuts through a chunk of {self.path}.")
         if self.dtype.hasobject:
             values = np.asarray(values).astype(np.dtypes.StringDType()).astype(object)
+        if self._remembered:
+            self._remembered.clear()
         values = np.broadcast_to(values, [len(each) for each in ranges])
         for index, in_chunk, in_values in self._parts(ranges):
             chunk = values[(*in_values, ...)]
@@ -147,6 +155,13 @@ class ChunkedArray:
         whole = self.read()
         whole[key] = values
         self.write(whole)
+
+    def _chunk(self, index: Index) -> Array:
+        if self._remembered is None:
+            return self._read_chunk(index)
+        if index not in self._remembered:
+            self._remembered[index] = self._read_chunk(index)
+        return self._remembered[index]
 
     def _read_chunk(self, index: Index) -> Array:
         stored = self._files.read(self.chunk_path(index))

@@ -21,7 +21,7 @@ from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.store.chunks import ChunkedArray, LostChunkError
 from lensscan.store.formats import FORMAT, Node, open_format
 from lensscan.store.storage import METADATA, Files, locate, storage_errors
-from lensscan.store.variables import CATALOG_VARIABLES, DELAYS, STORED_PAIR_NAMES, SUMMARY
+from lensscan.store.variables import CATALOG_VARIABLES, DELAYS, MARKERS, STORED_PAIR_NAMES, SUMMARY
 
 
 class DamagedChunkError(InputError):
@@ -72,7 +72,10 @@ class ScanStore:
     def array(self, name: str) -> ChunkedArray:
         """Return an array for writing. Use `read` to read, since that knows the older formats."""
         if name not in self._arrays:
-            self._arrays[name] = ChunkedArray(self.location, name, self.nodes[name])
+            # The arrays that are not cut into tiles are small, and change only in a revision.
+            is_small = name not in (*STORED_PAIR_NAMES, SUMMARY.name, MARKERS)
+            remember = self._writable and is_small
+            self._arrays[name] = ChunkedArray(self.location, name, self.nodes[name], remember=remember)
         return self._arrays[name]
 
     def read(self, name: str, *spans: slice) -> Array:

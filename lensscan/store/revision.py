@@ -10,10 +10,12 @@ either as it was or as it should be.
 import json
 import re
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from lensscan.errors import InputError
 from lensscan.model.numerics import Array
 from lensscan.store.chunks import ChunkedArray, group_node
 from lensscan.store.formats import Node
@@ -30,12 +32,20 @@ class Revision:
     Whatever is neither written nor dropped stays as it is. The caller must hold the store's write lock.
     """
 
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, opened: ScanStore | None = None) -> None:
+        """Begin the revision. If the caller has `opened` the store, what it has read is not read again."""
         finish_revision(location)
         self._location, self._files = location, Files(location)
-        self._published = listed_nodes(find_root(location))
-        self._before = ScanStore(location, writable=True) if self._published else None
+        if opened is None and listed_nodes(find_root(location)):
+            self._before: ScanStore | None = ScanStore(location, writable=True)
+        else:
+            self._before = opened and opened.current()
+        self._published = {} if self._before is None else self._before.nodes
         self._nodes = dict(self._published)
+        # To be removed once the revision is published: the old chunks of the arrays that were replaced, and
+        # those of the small ones by name, which spares a listing for each.
+        self._replaced: set[str] = set()
+        self._old_chunks: list[str] = []
         self._files.write(_MARK, json.dumps(list(self._published)).encode())
 
     def drop(self, path: str = "") -> None:
@@ -51,11 +61,11 @@ class Revision:
 
     def replace(self, path: str, node: Node) -> ChunkedArray:
         """Return a new array without any chunk, which the caller must fill, in place of the one at `path`."""
-        used = self._published.get(path, {}).get("chunk_key_encoding", {}).get("name")
-        naming, separator = ("v2", ".") if used == "default" else ("default", "/")
-        _remove_chunks(self._files, path, [naming])  # an interrupted revision may have left some
-        encoding = {"name": naming, "configuration": {"separator": separator}}
-        return self._declare(path, node | {"chunk_key_encoding": encoding})
+        node = self._with_unused_names(path, node)
+        # An interrupted revision may have left chunks under these names.
+        _remove_chunks(self._files, path, [node["chunk_key_encoding"]["name"]])
+        self._replaced.add(path)
+        return self._declare(path, node)
 
     def lengthen(self, path: str, shape: Collection[int]) -> ChunkedArray:
         """Return the published array at `path` with a larger shape. Its old values must not be changed.
@@ -67,18 +77,20 @@ class Revision:
 
     def write(self, path: str, node: Node, values: Array) -> None:
         """Give an array these values. Nothing is written if the store has them already."""
-        old = None
-        published = self._published.get(path, {})
-        if self._before is not None and all(
-            published.get(key) == node[key] for key in ("chunk_grid", "data_type")
-        ):
-            old = self._before.read_if_whole(path)
+        old, published = None, self._published.get(path, {})
+        old_chunks = []
+        if self._before is not None and published:
+            with suppress(InputError):  # the old array is not as lensscan writes it
+                old_chunks = self._before.array(path).chunk_paths()
+                if all(published.get(key) == node[key] for key in ("chunk_grid", "data_type")):
+                    old = self._before.read_if_whole(path)
         if old is not None and _same(old, values):
             self.lengthen(path, values.shape)
-            return
-        grows = old is not None and old.ndim == 1 and _same(old, values[: len(old)])
-        array = self.lengthen(path, values.shape) if grows else self.replace(path, node)
-        array.write(values)
+        elif old is not None and old.ndim == 1 and _same(old, values[: len(old)]):
+            self.lengthen(path, values.shape).write(values)
+        else:
+            self._declare(path, self._with_unused_names(path, node)).write(values)
+            self._old_chunks += old_chunks
 
     def preview(self, attributes: Mapping[str, Any]) -> ScanStore:
         """Return the store as it will be once published, so that workers can fill its arrays."""
@@ -88,7 +100,8 @@ class Revision:
         """Switch the store to this revision with these root attributes, and return it."""
         self._files.write(METADATA, self._root(attributes))
         changed = {path: node for path, node in self._nodes.items() if node != self._published.get(path)}
-        _tidy(self._files, changed, self._published.keys() - self._nodes.keys())
+        self._files.remove_all(self._old_chunks)
+        _tidy(self._files, changed, self._replaced, self._published.keys() - self._nodes.keys())
         return self.preview(attributes)
 
     def published_shape(self, path: str) -> list[int]:
@@ -100,6 +113,12 @@ class Revision:
         array = ChunkedArray(self._location, path, self._nodes[path])
         for index in indices:
             self._files.remove(array.chunk_path(index))
+
+    def _with_unused_names(self, path: str, node: Node) -> Node:
+        """Return the metadata with the naming of chunks that the published array at `path` does not use."""
+        used = self._published.get(path, {}).get("chunk_key_encoding", {}).get("name")
+        naming, separator = ("v2", ".") if used == "default" else ("default", "/")
+        return node | {"chunk_key_encoding": {"name": naming, "configuration": {"separator": separator}}}
 
     def _declare(self, path: str, node: Node) -> ChunkedArray:
         self._nodes[path] = node
@@ -122,20 +141,25 @@ def finish_revision(location: str) -> None:
     files = Files(location)
     if (mark := files.read(_MARK)) is not None:
         nodes = listed_nodes(find_root(location))
-        _tidy(files, nodes, set(json.loads(mark)) - nodes.keys())
+        _tidy(files, nodes, nodes, set(json.loads(mark)) - nodes.keys())
 
 
 def _same(first: Array, second: Array) -> bool:
     return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f")
 
 
-def _tidy(files: Files, changed: Mapping[str, Node], dropped: Collection[str]) -> None:
-    """Bring each node's own metadata into line with the root's, and remove what nothing refers to."""
+def _tidy(
+    files: Files, changed: Mapping[str, Node], replaced: Collection[str], dropped: Collection[str]
+) -> None:
+    """Bring each node's own metadata into line with the root's, and remove what nothing refers to.
+
+    That is the `dropped` paths, and the chunks that the `replaced` arrays have under their other naming.
+    """
     for path in filter(is_within, changed):
         node = changed[path]
         own = {key: value for key, value in node.items() if key != "consolidated_metadata"}
         files.write(f"{path}/{METADATA}", json.dumps(own).encode())
-        if node["node_type"] == "array":
+        if path in replaced and node["node_type"] == "array":
             _remove_chunks(files, path, _CHUNK_NAMES.keys() - {node["chunk_key_encoding"]["name"]})
     for path in filter(is_within, sorted(dropped)):
         files.remove_tree(path)

@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -84,6 +84,10 @@ class Files:
         with suppress(FileNotFoundError, NotADirectoryError):
             self._storage.remove(path)
 
+    def remove_all(self, paths: Sequence[str]) -> None:
+        """Remove those of these files that exist, and the folders that they leave empty."""
+        self._storage.remove_all(paths)
+
     def remove_tree(self, path: str) -> None:
         """Remove a folder with all that is in it, or a file."""
         folder, _, name = path.rpartition("/")
@@ -115,26 +119,35 @@ class _Folder:
     """A store on a disk."""
 
     def __init__(self, location: str) -> None:
-        self._root = Path(location)
+        self._root = location
 
     def read(self, path: str) -> bytes:
-        return (self._root / path).read_bytes()
+        with open(f"{self._root}/{path}", "rb", buffering=0) as file:  # noqa: PTH123
+            return file.readall()
 
     def write(self, path: str, content: bytes) -> None:
-        _write_durably(self._root / path, content)
+        _write_durably(Path(self._root, path), content)
 
     def names(self, folder: str) -> list[str]:
         try:
-            return os.listdir(self._root / folder)  # noqa: PTH208
+            return os.listdir(f"{self._root}/{folder}")  # noqa: PTH208
         except (FileNotFoundError, NotADirectoryError):
             return []
 
     def remove(self, path: str) -> None:
-        target = self._root / path
+        target = Path(self._root, path)
         if target.is_dir() and not target.is_symlink():
             shutil.rmtree(target)
         else:
             target.unlink(missing_ok=True)
+
+    def remove_all(self, paths: Sequence[str]) -> None:
+        for path in map(Path, paths):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                Path(self._root, path).unlink()
+            with suppress(OSError):
+                for folder in path.parents[:-1]:
+                    Path(self._root, folder).rmdir()
 
     def remove_matching(self, folder: str, is_unwanted: Callable[[str], object]) -> None:
         for name in filter(is_unwanted, self.names(folder)):
@@ -173,6 +186,12 @@ class _Bucket:
         for key in self._keys(prefix, Delimiter="/"):
             if is_unwanted(key.removeprefix(prefix).rstrip("/")):
                 keys += self._keys(key) if key.endswith("/") else [key]
+        self._delete(keys)
+
+    def remove_all(self, paths: Sequence[str]) -> None:
+        self._delete([f"{self._root}/{path}" for path in paths])
+
+    def _delete(self, keys: Sequence[str]) -> None:
         for first in range(0, len(keys), _KEYS_PER_DELETION):
             objects = [{"Key": key} for key in keys[first : first + _KEYS_PER_DELETION]]
             reply = self._s3.call_s3(

@@ -6,14 +6,14 @@ import pytest
 
 import lensscan
 from harness.faults import EVENTS, first_rows
-from harness.samples import threaded_client, write_catalog
+from harness.samples import cheap_scans, threaded_client, write_catalog
 from lensscan.pipeline import fits as event_task
 from lensscan.pipeline import pairs as pair_task
 
 
 @pytest.fixture(scope="module")
 def client():
-    with threaded_client(workers=1) as client:
+    with cheap_scans(), threaded_client(workers=1) as client:
         yield client
 
 
