@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lensscan.cache.catalog_model import CatalogModel
 from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids
 from lensscan.model.detectors.networks import Network
@@ -41,22 +42,21 @@ class Scores(NamedTuple):
 class Scanner:
     """One model's tables and catalog-wide factors, for these observing windows.
 
-    `network` is that of all the windows, if it is not a built-in one. The lensed delays are those of
-    `network`, or else those of O4, as in a scan.
+    `network` is that of all the windows, if it is not a built-in one. All pairs get the lensed delays and
+    the mean selection of the last window's network, as they do in a scan if there is no other.
     """
 
     def __init__(self, model: ModelLike, windows: Sequence[Window], network: Network | None = None) -> None:
         self.windows = tuple(windows)
         self.grids = selection_grids([network] if network else [window.network for window in windows])
-        (delay_grid,) = selection_grids([network or "O4"]).values()
-        self.population = LensingModel(load_model(model), delay_grid)
+        self.population = LensingModel(load_model(model), list(self.grids.values())[-1])
         self.tables = build_pair_tables(self.population)
         self.survey = Survey(self.population, self.grids, self.windows)
         self._terms = catalog_terms(self.scalars(events=2))
 
     def scalars(self, events: int) -> dict[str, float]:
         """Return what a store of this many events would hold: alpha, beta, the prior odds and more."""
-        return self.population.scalars(self.windows, self.grids, events)
+        return CatalogModel(self.population, self.windows, self.grids, one_network=True).scalars(events)
 
     def compare(
         self, rows: Array, columns: Array, row_gps: Array, column_gps: Array, **options: bool

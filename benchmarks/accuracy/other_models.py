@@ -22,14 +22,13 @@ import lensscan
 from harness.checks import DATA, check, check_close, failures
 from harness.events import read_all
 from harness.samples import threaded_client
-from lensscan.cache.lensing_model import LensingModel
+from lensscan.cache.catalog_model import CatalogModel
 from lensscan.files import cache_folder
 from lensscan.model_files.loading import load_model
 from lensscan.model_files.populations import drawn_models
 from lensscan.results.dataset import opened
 from lensscan.statistics.evidence import weigh_by_model
 from lensscan.statistics.odds import pair_columns
-from lensscan.statistics.pairs import compare_tile
 
 CATALOG = DATA / "strain-truth"
 K = 0.85  # s: the unit of CPU time in docs/evidence/speed.md, on the machine that set these limits
@@ -59,17 +58,17 @@ def timed(function, *arguments, **keywords):
 
 def separate_scan(scan, posteriors, pairs, model):
     """Return log10 B and the odds [2, pair] that a scan of the samples under this model gives these pairs."""
-    lensing = LensingModel(model, scan.model.grid)
-    tables, scalars = lensing.pair_tables(), lensing.scalars(scan.windows, scan.grids, scan.n_events)
+    models = CatalogModel.of_store(scan.store, model)
+    tables, scalars = models.for_fits.pair_tables(), models.scalars(scan.n_events)
+    comparison, networks = models.comparison(tables), models.networks
     values = []
     for names in pairs[["event_1", "event_2"]].to_numpy().tolist():
         indices = scan.find_events(names)
         records, gps = scan.records(indices)[:, None], scan.gps[indices, None]
         for record, name in zip(records, names, strict=True):
             weigh_by_model(record[0], posteriors[name], np.arange(posteriors[name].weight.size), tables)
-        stored = compare_tile(*records, tables, row_gps=gps[0], column_gps=gps[1])._asdict()
-        stored["log10_delay_prior"] = lensing.delays.log10_density(gps[1] - gps[0])
-        columns = pair_columns(stored, *gps, scalars)
+        stored = comparison.in_full(records[:, 0], tables, gps[:, 0])
+        columns = pair_columns(stored, *gps, scalars, networks.selection(*networks.at(gps)))
         values.append([columns[name].item() for name in ("log10_bayes_factor", "log10_odds")])
     return np.transpose(values)
 

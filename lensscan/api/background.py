@@ -28,6 +28,7 @@ from lensscan.statistics.tails import EDGES, Mark
 from lensscan.store.background import Background, has_outdated_background, write_background
 from lensscan.store.lock import write_lock
 from lensscan.store.reading import DamagedChunkError, ScanStore
+from lensscan.store.tiles import count_pairs
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -124,6 +125,8 @@ def background(
         display.say("The store already holds this background.")
     display.say(f"Background: {made.describe()}")
     _warn_of_weaknesses(made)
+    if scan.incomplete:
+        logger.warning("%s", scan.incomplete)
     return _thresholds(made)
 
 
@@ -156,7 +159,7 @@ def _measure(client: Client, scan: Scan, method: str, pairs: int, seed: int, dis
         events = math.ceil(math.sqrt(2 * pairs / USES_OF_A_SIMULATED_PAIR))
         images = LENSED_PER_UNLENSED * events
         display.say(f"Simulating and fitting {events:,} unlensed events and {images:,} lensed ones.")
-        simulator = Simulator(client, scan.store, scoring.tables, seed, display)
+        simulator = Simulator(client, scan, scoring.tables, seed, display)
         pool, lensed = simulator.unlensed(events), simulator.lensed(images)
     tails, draws = measure_tails(client, pool, scoring, pairs, seed, display)
     sources = 0
@@ -164,7 +167,9 @@ def _measure(client: Client, scan: Scan, method: str, pairs: int, seed: int, dis
         with broadcast_tables(client, (lensed, scoring)) as broadcast:
             ((_, tails),) = run_tasks(client, extend_tails_with_lensed_pairs, [tails], broadcast)
         sources = np.unique(lensed.sources).size
-    return Background(method, pairs, seed, len(pool.gps), draws, scan.n_pairs, tails, sources)
+    return Background(
+        method, pairs, seed, len(pool.gps), draws, count_pairs(scan.catalog_size), tails, sources
+    )
 
 
 def _settings(scan: Scan, simulated: bool, pairs: int | None, seed: int) -> tuple[str, int, int]:

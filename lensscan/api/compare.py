@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lensscan.cache.catalog_model import FIT_NETWORK, CatalogModel
 from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids
 from lensscan.catalog.manifest.duplicates import find_duplicates
@@ -24,8 +25,7 @@ from lensscan.model.detectors.times import Window
 from lensscan.model.numerics import Array
 from lensscan.model_files.loading import ModelLike, load_model
 from lensscan.model_files.networks import NetworkLike, load_network
-from lensscan.pipeline.listing import DEFAULT_DELAY_NETWORK
-from lensscan.pipeline.pairs import stored_values
+from lensscan.pipeline.pairs import as_stored
 from lensscan.results.ranking import own_columns
 from lensscan.results.scan import model_advice
 from lensscan.statistics.odds import pair_columns
@@ -46,7 +46,7 @@ def compare(
 ) -> pd.Series:
     """Compute the coherence ratio, the Bayes factor and the odds of two events, as a scan would.
 
-    It starts no cluster and writes no store.
+    It starts no cluster and writes no store. A pair that a scan would screen out is computed in full.
 
     Parameters
     ----------
@@ -98,16 +98,17 @@ def compare(
         raise InputError(f"{infos[0].file} and {infos[1].file} are the same event. Give two different ones.")
     names, gps = assign_names(infos), np.array([info.gps for info in infos])
     windows, networks = _observing(catalogs, gps, given)
-    lensing = LensingModel.for_network(definition, given or DEFAULT_DELAY_NETWORK)
+    lensing = LensingModel.for_network(definition, given or FIT_NETWORK)
     tables = lensing.pair_tables(phase=phase)
     records, flags = zip(*(_fitted(event, tables) for event in events), strict=True)
 
-    tile = stored_values(records[0][None], records[1][None], tables, row_gps=gps[:1], column_gps=gps[1:])
-    values = {name: value[0] for name, value in tile.items()}
-    values["log10_delay_prior"] = lensing.delays.log10_density(np.diff(gps))
-    values |= pair_columns(values, gps[0], gps[1:], lensing.scalars(windows, selection_grids(networks), size))
+    catalog = CatalogModel(lensing, windows, selection_grids(networks))
+    values = as_stored(catalog.comparison(tables).in_full(np.array(records), tables, gps))
+    selection = catalog.networks.selection(*catalog.networks.at(gps)[:, None])
+    values |= pair_columns(values, gps[0], gps[1:], catalog.scalars(size), selection)
     p_astro = np.array([info.p_astro for info in infos], float)
     columns = own_columns(values, np.array(names, object), p_astro, np.array([0]), np.array([1]))
+    columns["log10_bayes_factor_error"] = values["log10_bayes_factor_error"]
 
     notices += model_advice(definition.name, names, flags, "Compare them with model={!r}".format)
     if catalog_size is None and definition.prior_odds is None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lensscan.cache.catalog_model import CatalogModel
 from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids
 from lensscan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords
@@ -237,8 +238,9 @@ def _analyse_store(
         raise InputError(f"{scan.location}: a scan changed the store while it was being read. Try again.")
     chosen = scan.model.model if model is None else _model(model)
     is_own = chosen == scan.model.model
-    lensing = scan.model if is_own else LensingModel(chosen, scan.model.grid)
-    key = model_key(scan.store, None if is_own else chosen.model_dump(mode="json"))
+    models = scan.models if is_own else CatalogModel.of_store(scan.store, chosen)
+    lensing = {pair: models.of_events(scan.gps[list(pair)]) for pair in wanted}
+    definition = scan.store.attributes["model"] if is_own else chosen.model_dump(mode="json")
     for folder in folders.values():  # whether it holds the same analysis is known only later
         check_writable(folder / RUNS_FOLDER / "setup.json", overwrite=True)
 
@@ -249,11 +251,12 @@ def _analyse_store(
         )
     values, results, notices = analysis.folder.values(), {}, {}
     for (first, second), step in analysis.first_steps(wanted):
-        log10, *errors, notices[first, second] = coherence_of(step, lensing)[:4]
+        log10, *errors, notices[first, second] = coherence_of(step, lensing[first, second])[:4]
         error = math.hypot(*errors)
         value = JointValue(
             log10, error, step.config["data"], step.config["waveform"]["approximant"], notices[first, second]
         )
+        key = model_key(definition, lensing[first, second].grid.network.name)
         values[analysis.keys[first], analysis.keys[second], key] = value
         analysis.folder.write_values(values)
         results[first, second] = value, step
@@ -268,7 +271,7 @@ def _analyse_store(
         step, folder = results[pair][1], folders[pair]
         _check_folder(folder, step, chosen, overwrite)
         step.save(folder)
-        write_joint(folder, weigh(step, lensing, scan.grids))
+        write_joint(folder, weigh(step, lensing[pair], scan.grids))
 
     rows = np.concatenate([NO_ROWS, *map(scan.pair, wanted)])
     table = PairTable(scan, within_catalog=False).of(rows)[
@@ -278,7 +281,7 @@ def _analyse_store(
     table = table.assign(**scan.joint_columns(rows, found))
     if not is_own:  # the store's selection and prior odds belong to its own model
         selections = [
-            selection_of(results[pair][1], lensing, scan.grids) if pair in results else None
+            selection_of(results[pair][1], lensing[pair], scan.grids) if pair in results else None
             for pair in wanted
         ]
         terms = [

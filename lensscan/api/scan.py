@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
@@ -139,6 +140,7 @@ def scan(
     network: NetworkLike | None = None,
     phase: bool = True,
     run: str | Sequence[str] | None = None,
+    catalog_size: int | None = None,
     skip_bad: bool = False,
     overwrite: bool = False,
     update: bool = False,
@@ -175,6 +177,10 @@ def scan(
     run : str or list of str, optional
         Take from the listed stores only the events of these observing runs, such as ``"O3b"``. The new
         store has only their windows, so its odds, background and rate refer to that part.
+    catalog_size : int, optional
+        The number of events from which these were chosen. The prior odds, the significance and the rate then
+        refer to that catalog, and the store keeps the number. Without it, a store that seems to hold only
+        part of a catalog gets no significance.
     skip_bad : bool, default False
         Go on without the files that cannot be used, and list them in the attribute ``skipped``. A stored
         event whose file is among them stays as it is.
@@ -237,6 +243,7 @@ def scan(
         model_is_stated=model is not _DEFAULT_MODEL,
         network=None if network is None else load_network(network),
         phase=phase,
+        catalog_size=catalog_size,
         tile_size=tile_size,
         skip_bad=skip_bad,
         overwrite=overwrite,
@@ -258,6 +265,8 @@ def scan(
     if runs:
         Listing(Catalog([]), stores, runs).chosen_windows(stores[0])
     of_listed = continued(settings, stores[0] if stores else None)
+    if runs:  # The size of the listed store's catalog counts all its runs.
+        of_listed = replace(of_listed, catalog_size=settings.catalog_size)
     location = locate(default_store(sources, of_listed, runs) if output is None else output)
     own = held_scan(location, overwrite=settings.overwrite)
     settings = of_listed if own is None else continued(settings, own)

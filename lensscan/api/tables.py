@@ -148,7 +148,7 @@ def _under_other_models(scan: Scan, models: Any, draws: int | None) -> list[More
     others = other_models(scan, [*map(load_model, models)])
     more: list[MoreColumns] = [other.columns for other in others]
     if draws is not None:
-        more.append(population_draws(scan, [other.model for other in others], draws).columns)
+        more.append(population_draws(scan, [other.models for other in others], draws).columns)
     return more
 
 

@@ -7,9 +7,8 @@ fractions of the unlensed and of the lensed sources that are detected. A store i
 """
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar, get_type_hints
@@ -28,7 +27,6 @@ from lensscan.cache.arrays import (
 from lensscan.cache.selection import SelectionValues, selection_grids, selection_values
 from lensscan.files import code_digest, module_sources
 from lensscan.model.detectors.networks import Network
-from lensscan.model.detectors.times import Window
 from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.lensing.magnifications import MultipletClasses, PairClasses
 from lensscan.model.numerics import Array
@@ -36,9 +34,7 @@ from lensscan.model.population.definition import Model
 from lensscan.model.population.sources import Population
 from lensscan.model.selection.detected_images import DetectedImages
 from lensscan.model.selection.grid import SelectionGrid
-from lensscan.statistics.odds import catalog_factors
 from lensscan.statistics.pair_tables import PairTables, build_pair_tables
-from lensscan.store.reading import ScanStore, stored_delays, stored_grid, stored_model
 
 logger = logging.getLogger(__name__)
 
@@ -69,13 +65,6 @@ class LensingModel(Population):
         (grid,) = selection_grids([network]).values()
         return cls(model, grid)
 
-    @classmethod
-    def of_store(cls, store: ScanStore) -> Self:
-        """Return the model that the store's pairs were computed under."""
-        return cls(
-            stored_model(store), stored_grid(store, store.attributes["delay_network"]), stored_delays(store)
-        )
-
     @cached_property
     def delays(self) -> DelayDistribution:
         """The distribution of the delay between two detected images."""
@@ -102,25 +91,19 @@ class LensingModel(Population):
         """The delays, magnifications and types of three and of four detected images, by their number."""
         return {images: self._multiplet_classes(images) for images in self.multiplet_sizes}
 
-    def finished(self) -> Population:
-        """Return a plain population with all that pairs need, so that a worker computes no table."""
+    def finished(self, sources: Model | None = None) -> Population:
+        """Return a plain population with all that pairs need, so that a worker computes no table.
+
+        `sources` is a model with the same lenses, which then takes the place of this one's.
+        """
         classes = self.pair_classes if self.model.magnification.depends_on_delay else None
-        return Population(self.model, self.delays, pair_classes=classes, pair_types=self.pair_types)
+        return Population(
+            sources or self.model, self.delays, pair_classes=classes, pair_types=self.pair_types
+        )
 
     def selection(self, grids: Mapping[str, SelectionGrid]) -> SelectionValues:
         """Return the detected fractions alpha and beta for these networks and their pairs."""
         return selection_values(self, grids)
-
-    def scalars(
-        self, windows: Sequence[Window], grids: Mapping[str, SelectionGrid], n_events: int
-    ) -> dict[str, float]:
-        """Return the `CatalogFactors` of this many events by name. `grids` has each window's network."""
-        values = self.selection(grids)
-        return asdict(
-            catalog_factors(
-                self, windows, self.delays, values.alpha, values.beta, values.beta_single, n_events
-            )
-        )
 
     def pair_tables(self, *, phase: bool = True) -> PairTables:
         """Return the finished tables that workers need to fit events and to compare pairs."""

@@ -105,13 +105,17 @@ def selection_values(population: Population, grids: Mapping[str, SelectionGrid])
     for name, grid in grids.items():
         unlensed[name] = _cached_value("alpha", population, [grid], partial(alpha, population, grid))
         single[name] = _cached_value("beta", population, [grid], partial(beta, population, [grid]))
-    for first, second in combinations_with_replacement(sorted(grids), 2):
-        images = [grids[first], grids[second]]
-        value = _cached_value("pair-beta", population, images, partial(images_beta, population, images))
-        pairs[first, second] = pairs[second, first] = value
+    for first, second in combinations_with_replacement(grids, 2):
+        pairs[first, second] = pairs[second, first] = pair_beta(population, grids[first], grids[second])
     fraction = population.lone_image_fraction
     mixed = {name: with_lone_images(unlensed[name], single[name], fraction) for name in grids}
     return SelectionValues(unlensed, mixed, single, pairs)
+
+
+def pair_beta(population: Population, first: SelectionGrid, second: SelectionGrid) -> Estimate:
+    """Return beta for two images, one in each of these networks. Their order changes nothing."""
+    images = sorted([first, second], key=lambda grid: grid.network.name)
+    return _cached_value("pair-beta", population, images, partial(images_beta, population, images))
 
 
 def _grid(network: Network) -> SelectionGrid:

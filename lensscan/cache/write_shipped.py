@@ -12,10 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from lensscan.cache.arrays import ARCHIVE
+from lensscan.cache.catalog_model import FIT_NETWORK, CatalogModel
 from lensscan.cache.lensing_model import LensingModel
-from lensscan.cache.selection import selection_grids, selection_values
+from lensscan.cache.selection import selection_grids
 from lensscan.catalog.runs import known_runs
 from lensscan.model.detectors.networks import NETWORK_NAMES
+from lensscan.model.detectors.times import Window
 from lensscan.model_files.loading import load_model
 
 _MODELS = ("default", "paper-model-a", "paper-log-uniform")
@@ -30,12 +32,15 @@ def request_tables() -> None:
     grids = selection_grids(NETWORK_NAMES)
     LensingModel(load_model("galaxy"), grids["O4"]).finished()
     for name in _MODELS:
-        # A scan uses one distribution of delays for all its runs, and the one shipped here is that of the O4
-        # network. Each run's detected fractions are computed with those delays, but from its own grid.
-        population = LensingModel(load_model(name), grids["O4"]).finished()
-        selection_values(population, {run.network: grids[run.network] for run in known_runs()})
-    for name, grid in grids.items():
-        selection_values(LensingModel(load_model("default"), grid).finished(), {name: grid})
+        for_fits = LensingModel(load_model(name), grids[FIT_NETWORK])
+        for_fits.finished()
+        catalogs = [known_runs()]
+        if name == "default":
+            catalogs += [(Window(network, 0, 1, network),) for network in grids]
+        for windows in catalogs:
+            model = CatalogModel(for_fits, windows, grids)
+            for network in model.networks.names:
+                model.seen_by(network).finished()
 
 
 def main() -> None:

@@ -55,6 +55,12 @@ def add_scan(subparsers: Any) -> None:
         metavar="RUN",
         help="take from a listed store only the events of this observing run; may be repeated",
     )
+    parser.add_argument(
+        "--catalog-size",
+        type=options.positive_integer,
+        metavar="N",
+        help="the number of events that these were chosen from (default: the store's, else just these)",
+    )
     parser.add_argument("--skip-bad", action="store_true", help="go on without bad files, and record them")
     options.add_overwrite(parser, "the scan that the store holds")
     parser.add_argument(
@@ -86,6 +92,7 @@ def run_scan(arguments: argparse.Namespace) -> None:
             network=arguments.network,
             phase=not arguments.no_phase,
             run=arguments.runs,
+            catalog_size=arguments.catalog_size,
             skip_bad=arguments.skip_bad,
             overwrite=arguments.overwrite,
             update=arguments.update,

@@ -8,15 +8,15 @@ taken from it, so that its old and new pairs rest on the same ones.
 import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lensscan.cache.catalog_model import FIT_NETWORK, CatalogModel
 from lensscan.cache.lensing_model import LensingModel
-from lensscan.cache.selection import selection_grids, selection_values
+from lensscan.cache.selection import selection_grids
 from lensscan.catalog.manifest.entry import Catalog
 from lensscan.catalog.manifest.sources import list_events
 from lensscan.catalog.manifest.table import ordered_windows
@@ -26,10 +26,9 @@ from lensscan.model.detectors.networks import NETWORK_NAMES, Network
 from lensscan.model.detectors.times import Window, window_of
 from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import Array
-from lensscan.model.population.sources import Population
 from lensscan.model.selection.grid import SelectionGrid
 from lensscan.pipeline.settings import ScanSettings
-from lensscan.statistics.odds import catalog_factors
+from lensscan.store.networks import NETWORK_DELAYS, ONE_NETWORK_NOTICE, delays_group
 from lensscan.store.reading import (
     DamagedChunkError,
     ScanStore,
@@ -40,10 +39,6 @@ from lensscan.store.reading import (
 )
 from lensscan.store.storage import METADATA, is_remote
 from lensscan.store.variables import CATALOG_VARIABLES, DELAYS
-
-# The lensed delays are this network's unless the user names one. If they followed the events' own networks, a
-# pair's stored delay prior would change when events are added.
-DEFAULT_DELAY_NETWORK = "O4"
 
 Groups = Mapping[str, Mapping[str, Array]]  # arrays by name, by the path of their group in the store
 
@@ -119,32 +114,51 @@ class CatalogTables(NamedTuple):
 
     windows: tuple[Window, ...]
     are_windows_stated: bool
-    delay_network: str  # the name of the network whose detected images the lensed delays describe
+    model: CatalogModel
+    catalog_size: int | None  # the number of events that the store's were chosen from, if it was stated
     scalars: dict[str, float]  # alpha, beta, the live time and the prior odds, by their stored names
     groups: Groups
     notices: tuple[str, ...]
 
 
+def table_groups(store: ScanStore) -> list[str]:
+    """Return the paths of the store's groups of lensed delays and of selection grids."""
+    delays, grids = store.members(NETWORK_DELAYS), store.members("selection")
+    return [DELAYS, *map(delays_group, delays), *map(grid_group, grids)]
+
+
 def whole_groups(store: ScanStore) -> dict[str, Mapping[str, Array]]:
-    """Return the store's undamaged groups of lensed delays and of selection grids, by their paths."""
+    """Return those of the store's `table_groups` that are undamaged, by their paths."""
     groups: dict[str, Mapping[str, Array]] = {}
-    for path in (DELAYS, *map(grid_group, store.members("selection"))):
+    for path in table_groups(store):
         with suppress(DamagedChunkError, KeyError):
             groups[path] = store.read_group(path)
     return groups
 
 
+def reusable_groups(base: ScanStore | None, groups: Mapping[str, Groups]) -> dict[str, Mapping[str, Array]]:
+    """Return the groups that a scan can take from stores, given the `whole_groups` by each one's location.
+
+    Selection grids hold for any model, so any store can give them. Delays come only from the `base`.
+    """
+    grids = {at: held[at] for held in groups.values() for at in held if at.startswith(grid_group(""))}
+    own = {} if base is None else dict(groups[base.location])
+    if base is not None and DELAYS in own:
+        own[delays_group(base.attributes["delay_network"])] = own.pop(DELAYS)
+    return grids | own
+
+
 def has_whole_tables(store: ScanStore, groups: Groups) -> bool:
     """Return whether the store's scalars are undamaged, and its `whole_groups` are all that it has."""
     is_whole = all(store.read_if_whole(variable.name) is not None for variable in CATALOG_VARIABLES)
-    return is_whole and len(groups) == len([DELAYS, *store.members("selection")])
+    return is_whole and len(groups) == len(table_groups(store))
 
 
 def scan_population(settings: ScanSettings, stored: Groups) -> LensingModel:
-    """Return the scan's lensing model, with the delays and the selection grid in `stored` if it has them."""
-    delays = DelayDistribution.from_arrays(stored[DELAYS]) if DELAYS in stored else None
-    name = settings.network_name or DEFAULT_DELAY_NETWORK
-    return LensingModel(settings.model, _grids([name], [settings.network], stored)[name], delays)
+    """Return the model that events are fitted under, with the delays and the grid that `stored` has of it."""
+    name = settings.network_name or FIT_NETWORK
+    grid = _grids([name], [settings.network], stored)[name]
+    return LensingModel(settings.model, grid, _delays([name], stored).get(name))
 
 
 def catalog_windows(
@@ -222,31 +236,42 @@ def check_same_networks(stores: Sequence[ScanStore], listed: Sequence[Network]) 
 
 
 def catalog_tables(
-    population: Population,
+    population: LensingModel,
     n_events: int,
     observed: CatalogWindows,
     networks: Sequence[Network],
     settings: ScanSettings,
     stored: Groups,
+    *,
+    one_network: bool,
 ) -> CatalogTables:
     """Return the selection terms, delays and prior odds of so many events in the `observed` windows.
 
     `population` comes from `scan_population`, `networks` are those of the manifests' network files, and
-    `stored` holds groups that can be reused.
+    `stored` holds groups that can be reused. With `one_network`, all pairs get the delays of `population`.
     """
     windows, are_stated, notices = observed
-    observing = list(dict.fromkeys(window.network for window in windows))
-    delay_network = settings.network_name or DEFAULT_DELAY_NETWORK
-    grids = _grids([*observing, delay_network], [*networks, settings.network], stored)
-    delays = population.delays
-    assert delays is not None
-    values = selection_values(population, {name: grids[name] for name in observing})
-    factors = catalog_factors(
-        population, windows, delays, values.alpha, values.beta, values.beta_single, n_events
-    )
+    names = list(dict.fromkeys([*(window.network for window in windows), population.grid.network.name]))
+    grids = _grids(names, [*networks, settings.network], stored)
+    model = CatalogModel(population, windows, grids, _delays(names, stored), one_network=one_network)
     groups = {grid_group(name): grid.to_arrays() for name, grid in grids.items()}
-    groups[DELAYS] = delays.to_arrays()
-    return CatalogTables(windows, are_stated, delay_network, asdict(factors), groups, notices)
+    for name in model.networks.delay_networks:  # The last of these is the store's `delay_network`.
+        groups[DELAYS] = groups[delays_group(name)] = model.seen_by(name).delays.to_arrays()
+    size = settings.catalog_size
+    if size is not None:
+        notices += (
+            f"The odds and the significance are those of a catalog of {max(size, n_events):,} events.",
+        )
+    if one_network:
+        notices += (ONE_NETWORK_NOTICE.format(population.grid.network.name),)
+    scalars = model.scalars(max(size or 0, n_events))
+    return CatalogTables(windows, are_stated, model, size, scalars, groups, notices)
+
+
+def _delays(names: Sequence[str], stored: Groups) -> dict[str, DelayDistribution]:
+    """Return the lensed delays of those of the named networks that `stored` has."""
+    held = {name: stored[at] for name in names if (at := delays_group(name)) in stored}
+    return {name: DelayDistribution.from_arrays(arrays) for name, arrays in held.items()}
 
 
 def _grids(names: Sequence[str], given: Sequence[Network | None], stored: Groups) -> dict[str, SelectionGrid]:

@@ -7,18 +7,18 @@ and its best pairs.
 import itertools
 import time
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lensscan.cluster.scheduling import Broadcast
-from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import Array
 from lensscan.statistics.odds import catalog_terms
 from lensscan.statistics.pair_tables import PairTables
-from lensscan.statistics.pairs import compare_tile
+from lensscan.statistics.pairs import Comparison
 from lensscan.statistics.status import Status
 from lensscan.store.lock import Lock
+from lensscan.store.networks import stored_networks
 from lensscan.store.reading import ScanStore
 from lensscan.store.tiles import (
     Tile,
@@ -35,9 +35,6 @@ from lensscan.store.variables import SKY_OVERLAP_FLOOR, SUMMARY
 # The live page's histogram of log10 B, whose end bins also hold what lies beyond them, and its list's length.
 LOWEST, BIN_WIDTH, BINS = -12.0, 0.5, 44
 BEST = 10
-_DELAY_ROWS = (
-    32  # rows whose delay prior is computed at once; a choice that keeps the arrays in the CPU's cache
-)
 
 # The check that stored pairs are reproduced. These are choices: stricter ones would refuse a store because of
 # another processor's rounding, and looser ones would miss a change in the statistics.
@@ -66,17 +63,19 @@ class TileDigest(NamedTuple):
     best: list[BestPair]
 
 
-def digest_tile(tile: Tile, values: Mapping[str, Array], scalars: Mapping[str, float]) -> TileDigest:
-    """Return a tile's histogram and best pairs, from its arrays [row, column] and the catalog's scalars."""
+def digest_tile(tile: Tile, values: Mapping[str, Array], store: ScanStore) -> TileDigest:
+    """Return the histogram and the best pairs of a store's tile, from its arrays [row, column]."""
     chosen = np.flatnonzero(values["status"] == Status.COMPUTED)
     chosen = chosen[~np.isnan(values["log10_coherence"].take(chosen))]
-    coherence, shifts = values["log10_coherence"].take(chosen), catalog_terms(scalars)
-    bayes_factor = coherence + shifts["log10_bayes_factor"]
-    odds = coherence + values["log10_delay_prior"].take(chosen) + shifts["log10_odds"]
+    networks, (down, across) = stored_networks(store), np.divmod(chosen, tile.shape[1])
+    of_rows, of_columns = (networks.at(store.read("gps", span)) for span in tile[1:])
+    coherence = values["log10_coherence"].take(chosen)
+    bayes_factor = coherence + networks.selection(of_rows[down], of_columns[across])[0]
+    odds = coherence + values["log10_delay_prior"].take(chosen) + catalog_terms(store.scalars)["log10_odds"]
     bins = np.clip((bayes_factor - LOWEST) / BIN_WIDTH, 0, BINS - 1).astype(int)
     best = []
     for at in np.argpartition(-odds, BEST)[:BEST] if odds.size > BEST else range(odds.size):
-        row, column = divmod(int(chosen[at]), tile.shape[1])
+        row, column = int(down[at]), int(across[at])
         error = float(values["log10_coherence_error"][row, column])
         row, column = tile.rows.start + row, tile.columns.start + column
         best.append(BestPair(float(odds[at]), float(bayes_factor[at]), error, row, column))
@@ -87,7 +86,7 @@ class TileJob(NamedTuple):
     """What every task that computes a tile needs, besides the tables that the fits used too."""
 
     store: ScanStore
-    delays: DelayDistribution
+    comparison: Comparison
     lock: Lock
 
 
@@ -118,23 +117,23 @@ class _Events(NamedTuple):
 
 def compare_pairs(tile: Tile, tables: Broadcast[PairTables], job: Broadcast[TileJob]) -> TileResult:
     """Compute and write the pairs that a tile lacks, and return its digest. This runs on a worker."""
-    store, delays, lock = job.get()
+    store, comparison, lock = job.get()
     values = read_finished_part(store, tile)
     if values is not None and read_maxima(store, tile) is not None:
-        return TileResult(0, 0.0, digest_tile(tile, values, store.scalars))
+        return TileResult(0, 0.0, digest_tile(tile, values, store))
 
     rows, columns = (_Events(store.read(SUMMARY.name, at), store.read("gps", at)) for at in tile[1:])
     start, kept = time.thread_time(), 0 if values is None else int(np.count_nonzero(values["status"]))
     if values is None or not kept:
-        values = _compute(rows, columns, tables.get(), delays, tile.on_diagonal)
+        values = _compute(rows, columns, tables.get(), comparison, tile.on_diagonal)
     else:
-        _complete(values, rows, columns, tables.get(), delays, tile.on_diagonal)
+        _complete(values, rows, columns, tables.get(), comparison, tile.on_diagonal)
     seconds = time.thread_time() - start
     lock.check()
     if not kept:
         withdraw_tile(store, tile)
     write_tile(store, tile, values, rows.gps, columns.gps)
-    return TileResult(tile.n_pairs - kept, seconds, digest_tile(tile, values, store.scalars))
+    return TileResult(tile.n_pairs - kept, seconds, digest_tile(tile, values, store))
 
 
 def is_finished(tile: Tile, store: ScanStore) -> bool:
@@ -164,33 +163,23 @@ def carry_pairs(tile: Tile, job: Broadcast[CarryJob]) -> None:
         write_tile(new, tile, values, new.read("gps", tile.rows), new.read("gps", tile.columns))
 
 
-def stored_values(rows: Array, columns: Array, tables: PairTables, **keywords: Any) -> dict[str, Array]:
-    """Return the arrays [row, column] of `compare_tile` by name, with the sky overlap rounded as in a store.
-
-    `rows` and `columns` are the events' records [event, RECORD_LENGTH].
-    """
-    values = compare_tile(rows, columns, tables, **keywords)._asdict()
-    return values | {"log10_sky_overlap": rounded(np.maximum(values["log10_sky_overlap"], SKY_OVERLAP_FLOOR))}
+def as_stored(values: Mapping[str, Array]) -> dict[str, Array]:
+    """Return pairs' arrays by name, with those that have a value for every pair rounded as in a store."""
+    sky_overlap, delay_prior = (
+        np.maximum(values["log10_sky_overlap"], SKY_OVERLAP_FLOOR),
+        values["log10_delay_prior"],
+    )
+    return {**values, "log10_sky_overlap": rounded(sky_overlap), "log10_delay_prior": rounded(delay_prior)}
 
 
 def _compute(
-    rows: _Events, columns: _Events, tables: PairTables, delays: DelayDistribution, upper_triangle: bool
+    rows: _Events, columns: _Events, tables: PairTables, comparison: Comparison, upper_triangle: bool
 ) -> dict[str, Array]:
     """Return every stored pair variable [row, column] of these events, or only their upper triangle."""
-    values = stored_values(
-        rows.records,
-        columns.records,
-        tables,
-        row_gps=rows.gps,
-        column_gps=columns.gps,
-        upper_triangle=upper_triangle,
+    times = {"row_gps": rows.gps, "column_gps": columns.gps}
+    return as_stored(
+        comparison.compare(rows.records, columns.records, tables, **times, upper_triangle=upper_triangle)
     )
-    delay_prior = np.empty(values["status"].shape, np.float32)
-    for first in range(0, len(rows.gps), _DELAY_ROWS):
-        some = slice(first, first + _DELAY_ROWS)
-        delay_prior[some] = rounded(delays.log10_density(columns.gps - rows.gps[some, None]))
-    delay_prior[values["status"] == Status.PENDING] = np.nan
-    return values | {"log10_delay_prior": delay_prior}
 
 
 def _complete(
@@ -198,7 +187,7 @@ def _complete(
     rows: _Events,
     columns: _Events,
     tables: PairTables,
-    delays: DelayDistribution,
+    comparison: Comparison,
     on_diagonal: bool,
 ) -> None:
     """Compute the pending pairs into `values`. They lie in the rows and columns of the new events."""
@@ -213,7 +202,7 @@ def _complete(
         (new, new if on_diagonal else np.arange(missing.shape[1]), on_diagonal),
     )
     for down, across, upper_triangle in parts:
-        part = _compute(rows.take(down), columns.take(across), tables, delays, upper_triangle)
+        part = _compute(rows.take(down), columns.take(across), tables, comparison, upper_triangle)
         computed = np.nonzero(part["status"])
         row, column = down[computed[0]], across[computed[1]]
         if on_diagonal:  # a pair's values do not depend on which of its events is the row
@@ -223,26 +212,30 @@ def _complete(
             array[row[chosen], column[chosen]] = part[name][computed][chosen]
 
 
-def reproduces_stored_pairs(store: ScanStore, is_current: Array, tables: Broadcast[PairTables]) -> bool:
+def reproduces_stored_pairs(
+    is_current: Array, tables: Broadcast[PairTables], job: Broadcast[TileJob]
+) -> bool:
     """Return whether this code gives the stored values of some pairs from the first and the last block.
 
     `is_current` [event] is False for outdated fits, and pairs of two such events are not compared. The result
     is True if nothing can be compared.
     """
+    store = job.get().store
     blocks = [block for block in event_blocks(store.n_events, store.tile_size) if is_current[block].any()]
     ends = {block.start: block for block in blocks[:1] + blocks[-1:]}
-    return all(_reproduces_tile(store, block, is_current[block], tables.get()) for block in ends.values())
+    return all(_reproduces_tile(job.get(), block, is_current[block], tables.get()) for block in ends.values())
 
 
-def _reproduces_tile(store: ScanStore, block: slice, is_current: Array, tables: PairTables) -> bool:
+def _reproduces_tile(job: TileJob, block: slice, is_current: Array, tables: PairTables) -> bool:
+    store = job.store
     old = read_finished_part(store, Tile((block.start // store.tile_size,) * 2, block, block))
     records, gps = store.read_if_whole(SUMMARY.name, block), store.read_if_whole("gps", block)
     if old is None or records is None or gps is None:
         return True
     some = _telling_events(old)
     old = {name: values[np.ix_(some, some)] for name, values in old.items()}
-    records, gps, is_current = records[some], gps[some], is_current[some]
-    new = stored_values(records, records, tables, row_gps=gps, column_gps=gps, upper_triangle=True)
+    events, is_current = _Events(records, gps).take(some), is_current[some]
+    new = _compute(events, events, tables, job.comparison, upper_triangle=True)
     held = (old["status"] != Status.PENDING) & (is_current | is_current[:, None])
 
     with np.errstate(invalid="ignore"):  # the difference of equal infinities is NaN

@@ -12,10 +12,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from distributed import Client
 
+from lensscan.cache.catalog_model import CatalogModel
+from lensscan.cache.lensing_model import LensingModel
 from lensscan.cluster.scheduling import Broadcast, broadcast_tables, run_tasks
 from lensscan.errors import InputError
 from lensscan.model.numerics import Array
-from lensscan.model.population.sources import Population
 from lensscan.pipeline.alerts import WITHDRAWN
 from lensscan.pipeline.dropped import describe_losses, dropped_location
 from lensscan.pipeline.events import NEW, EventRow, FittedEvent, Input, LeftOut, file_signature
@@ -29,6 +30,7 @@ from lensscan.pipeline.listing import (
     check_same_networks,
     has_stated_windows,
     has_whole_tables,
+    reusable_groups,
     whole_groups,
 )
 from lensscan.pipeline.pairs import CarryJob, TileJob, carry_pairs, compare_pairs, is_finished
@@ -42,10 +44,10 @@ from lensscan.store.background import OUTDATED_BACKGROUND, has_outdated_backgrou
 from lensscan.store.formats import UPGRADE_NOTICE, is_readable
 from lensscan.store.joint import carry_analyses
 from lensscan.store.lock import Lock
-from lensscan.store.reading import ScanStore, find_root, stored_delays, stored_windows
+from lensscan.store.networks import has_own_delays
+from lensscan.store.reading import ScanStore, find_root, stored_windows
 from lensscan.store.storage import DROPPED, Files
 from lensscan.store.tiles import count_pairs, upper_tiles
-from lensscan.store.variables import DELAYS
 from lensscan.store.writing import start_store
 
 logger = logging.getLogger(__name__)
@@ -98,25 +100,44 @@ class ScanRun:
             TableOfEvents() if base is None else (listed_tables if own is None else tables)[base.location]
         )
         self.base_groups = {} if base is None else groups[base.location]
-        # Selection grids hold for any model, so any listed store can give them. The delays do not.
-        listed = [group for store in listing.stores for group in groups[store.location].items()]
-        self.groups = {path: arrays for path, arrays in listed if path != DELAYS} | self.base_groups
+        self.groups = reusable_groups(base, groups)
+        # The pairs of an earlier release keep their values, and new pairs match them, until an update.
+        self.one_network = own is not None and not settings.update and not has_own_delays(own)
         with display.if_slow("Comparing the files with those of the earlier scan."):
             self._recognise(list(listed_tables.values()))
 
-    def complete(self, population: Population, tables: Broadcast[PairTables]) -> Outcome:
-        """Fit and write the events that the store lacks, and then compute the pairs that it lacks."""
+    def complete(
+        self, population: LensingModel, tabulated: PairTables, tables: Broadcast[PairTables]
+    ) -> Outcome:
+        """Fit and write the events that the store lacks, and then compute the pairs that it lacks.
+
+        `tabulated` holds the tables of `population`, and `tables` is their name on the workers.
+        """
         table = self._next_table(tables)
         with self.display.if_slow("Computing the selection functions, and writing the events."):
-            store = self._store_events(population, table)
+            store, model = self._store_events(population, table)
+            comparison = model.comparison(tabulated)
         self.journal.clear()
         carry_analyses(store, self.listing.stores, drop_others=self.settings.overwrite)
-        self._compare_pairs(store, tables)
+        self._compare_pairs(TileJob(store, comparison, self.lock), tables)
         new = np.flatnonzero(table.origins == NEW).tolist()
         retracted = [event.row for event in self.base.events if table.given_way.get(event.key) in WITHDRAWN]
         return Outcome(
             store, new if len(new) < len(table.events) or self.listing.is_partial else [], retracted
         )
+
+    def stored_model(self, population: LensingModel) -> CatalogModel:
+        """Return the models of the base's pairs. A table that it has lost is computed again."""
+        base = self.base.store
+        assert base is not None
+        if has_whole_tables(base, self.base_groups):
+            return CatalogModel.of_store(base)
+        observed, networks = (
+            CatalogWindows(stored_windows(base), are_stated=True),
+            self.listing.catalog.networks,
+        )
+        arguments = population, base.n_events, observed, networks, self.settings, self.groups
+        return catalog_tables(*arguments, one_network=not has_own_delays(base)).model
 
     def _recognise(self, listed: list[TableOfEvents]) -> None:
         """Find the inputs that no store holds, and which of those a stopped scan has left in the journal."""
@@ -192,12 +213,13 @@ class ScanRun:
                     advance(len(some))
         return results
 
-    def _store_events(self, population: Population, table: TableOfEvents) -> ScanStore:
+    def _store_events(self, population: LensingModel, table: TableOfEvents) -> tuple[ScanStore, CatalogModel]:
         """Write the table with all that depends on the whole catalog, unless the store is up to date."""
         base, own, settings, location = self.base, self.own, self.settings, self.lock.location
         observed = catalog_windows([event.row.gps for event in table.events], self.listing, settings, own)
         if own is not None and self._is_up_to_date(own, table, observed):
-            return own
+            return own, CatalogModel.of_store(own)
+        self._check_catalog_size(len(table.events))
         self.tally.stage = "Writing events"
         tables = self._catalog_tables(population, len(table.events), observed)
         gone = [] if own is None else table.lost_from(base)
@@ -211,7 +233,6 @@ class ScanRun:
         unwanted = base.damaged.union(table.given_way)
         if recoverable := [event for event in gone if event.key not in unwanted]:
             self._keep_dropped(population, recoverable, table)
-        is_doubtful = base.store is not None and base.store.format.has_doubtful_pairs
         store = write_events(
             location,
             base,
@@ -221,20 +242,46 @@ class ScanRun:
             base_groups=self.base_groups.keys(),
             tile_size=settings.tile_size_for(len(table.events), base.store.tile_size if base.store else None),
             attributes=attributes,
-            carry_pairs=None if is_doubtful else partial(self._carry_pairs, table.origins),
+            carry_pairs=partial(self._carry_pairs, table.origins)
+            if self._pairs_hold(table, tables)
+            else None,
         )
         if own is None:
             Files(location).remove_tree(DROPPED)
         else:
             _report_changes(own, store, losses, is_recoverable=bool(recoverable))
-        return store
+        return store, tables.model
 
-    def _catalog_tables(self, population: Population, count: int, observed: CatalogWindows) -> CatalogTables:
+    def _check_catalog_size(self, count: int) -> None:
+        """Refuse a stated size that is less than the `count` of events. A store may outgrow its own."""
+        size = self.settings.catalog_size
+        if (
+            size
+            and size < count
+            and all(store.attributes.get("catalog_size") != size for store in self.stores)
+        ):
+            raise InputError(
+                f"The catalog size is {size:,}, but {count:,} events are scanned. Give the number of events "
+                "that they were chosen from, or leave --catalog-size out."
+            )
+
+    def _pairs_hold(self, table: TableOfEvents, tables: CatalogTables) -> bool:
+        """Return whether the base's pairs are what a scan of this table under these tables would compute."""
+        if (old := self.base.store) is None or old.format.has_doubtful_pairs:
+            return False
+        gps = np.array([event.row.gps for event in table.events if event.origin != NEW])
+        return tables.model.networks.has_same_delays(self.stored_model(tables.model.for_fits).networks, gps)
+
+    def _catalog_tables(
+        self, population: LensingModel, count: int, observed: CatalogWindows
+    ) -> CatalogTables:
         networks = self.listing.catalog.networks
-        return catalog_tables(population, count, observed, networks, self.settings, self.groups)
+        return catalog_tables(
+            population, count, observed, networks, self.settings, self.groups, one_network=self.one_network
+        )
 
     def _keep_dropped(
-        self, population: Population, gone: Sequence[FittedEvent], table: TableOfEvents
+        self, population: LensingModel, gone: Sequence[FittedEvent], table: TableOfEvents
     ) -> None:
         """Write the events that are about to leave the store into a store of their own, without pairs."""
         assert self.own is not None
@@ -264,6 +311,10 @@ class ScanRun:
         """Return whether the events can stay as they are. A finished store is not upgraded without need."""
         if self.settings.tile_size not in (None, own.tile_size) or own.format.has_doubtful_pairs:
             return False
+        if self.settings.catalog_size != own.attributes.get("catalog_size"):
+            return False
+        if not (self.one_network or has_own_delays(own)):
+            return False
         is_stated = own.attributes.get("windows_stated", observed.are_stated)
         if (observed.windows, observed.are_stated) != (stored_windows(own), is_stated):
             return False
@@ -288,11 +339,12 @@ class ScanRun:
                 advance(tile.n_pairs)
         self.lock.check()
 
-    def _compare_pairs(self, store: ScanStore, tables: Broadcast[PairTables]) -> None:
+    def _compare_pairs(self, work: TileJob, tables: Broadcast[PairTables]) -> None:
+        store = work.store
         tiles = upper_tiles(store.n_events, store.tile_size)
         self.tally.start_pairs(store)
         with (
-            broadcast_tables(self.client, TileJob(store, stored_delays(store), self.lock)) as job,
+            broadcast_tables(self.client, work) as job,
             self.display.bar("Comparing pairs", self.tally.pairs.total) as advance,
         ):
             for tile, result in run_tasks(self.client, compare_pairs, tiles, tables, job):

@@ -20,10 +20,9 @@ from lensscan.errors import InputError
 from lensscan.model.posterior import Posterior
 from lensscan.pipeline.fits import Journal
 from lensscan.pipeline.listing import Listing, scan_population
-from lensscan.pipeline.pairs import reproduces_stored_pairs
+from lensscan.pipeline.pairs import TileJob, reproduces_stored_pairs
 from lensscan.pipeline.run import Outcome, ScanRun
 from lensscan.pipeline.settings import REMEDY, ScanSettings, check_same_scan, held_scan
-from lensscan.pipeline.table_of_events import TableOfEvents
 from lensscan.pipeline.tally import Tally
 from lensscan.progress import Display
 from lensscan.statistics.pair_tables import PairTables
@@ -75,7 +74,7 @@ class Scanner:
         self.lock, self.display = lock, display
         self.tally = Tally(lock.location, model)
         self._client, self._stack = client, stack
-        self._model: tuple[LensingModel, Broadcast[PairTables]] | None = None
+        self._model: tuple[LensingModel, PairTables, Broadcast[PairTables]] | None = None
 
     def scan(self, listing: Listing, settings: ScanSettings) -> Outcome:
         """Compute whatever the store lacks of what is listed. Every call must have the same model."""
@@ -106,28 +105,33 @@ class Scanner:
 
     def warm_up(self) -> None:
         """Prepare every worker to answer an arrival at once. A scan reports any failure again."""
-        client, tables = self._client, self._model and self._model[1]
+        client, tables = self._client, self._model and self._model[2]
         options = {"pure": False, "allow_other_workers": True}  # a worker may go meanwhile
         tasks = [client.submit(load_for_alerts, tables, workers=[at], **options) for at in client.nthreads()]
         client.gather(tasks, errors="skip")
 
-    def _broadcast_model(self, run: ScanRun) -> tuple[LensingModel, Broadcast[PairTables]]:
-        """Prepare the workers, and return the lensing model with the name of its tables on them."""
+    def _broadcast_model(self, run: ScanRun) -> tuple[LensingModel, PairTables, Broadcast[PairTables]]:
+        """Prepare the workers, and return the lensing model, its tables, and their name on the workers."""
         with self.display.if_slow("Tabulating the model; this is done once for each."):
             population = scan_population(run.settings, run.groups)
             tabulated = population.pair_tables(phase=bool(run.settings.phase))
         tables = self._stack.enter_context(broadcast_tables(self._client, tabulated))
         with self.display.if_slow("Compiling the kernels; this is done once."):
             list(run_tasks(self._client, load_kernel, KERNELS if run.unfitted else [_compare], tables))
-        self._check_same_statistics(run.base, tables)
-        return population, tables
+        self._check_same_statistics(run, population, tabulated, tables)
+        return population, tabulated, tables
 
-    def _check_same_statistics(self, base: TableOfEvents, tables: Broadcast[PairTables]) -> None:
+    def _check_same_statistics(
+        self, run: ScanRun, population: LensingModel, tabulated: PairTables, tables: Broadcast[PairTables]
+    ) -> None:
         """Refuse to continue a store whose pairs this code does not reproduce."""
+        base = run.base
         if (store := base.store) is not None and not store.format.has_doubtful_pairs:
             is_current = np.zeros(store.n_events, bool)
             is_current[[event.origin for event in base.events if event.key not in base.outdated]] = True
-            [(_, same)] = run_tasks(self._client, reproduces_stored_pairs, [store], is_current, tables)
+            work = TileJob(store, run.stored_model(population).comparison(tabulated), self.lock)
+            with broadcast_tables(self._client, work) as job:
+                [(_, same)] = run_tasks(self._client, reproduces_stored_pairs, [is_current], tables, job)
             if not same:
                 raise InputError(
                     f"{store.location}: this lensscan does not reproduce the pairs that version "

@@ -35,6 +35,7 @@ from lensscan.store.storage import LOCKS, Files, is_remote, storage_errors
 # can finish and grow each other's stores.
 STATISTICS_VERSION = 2
 REMEDY = "Choose another store with -o, or replace this one with --overwrite."
+_MOST_EVENTS = 10**9  # in a catalog. It is a choice, far above the mergers that any detector will see.
 
 # The sizes of tiles are choices, and change no value.
 MAX_TILE_SIZE = 4096  # a task then holds about 1 GB
@@ -52,6 +53,7 @@ class ScanSettings:
     model_is_stated: bool = True  # if not, a store's own model replaces it
     network: Network | None = None  # if None, a store keeps its own, or each event has its run's
     phase: bool = True
+    catalog_size: int | None = None  # if None, a store keeps its own
     tile_size: int | None = None
     skip_bad: bool = False
     overwrite: bool = False
@@ -59,6 +61,10 @@ class ScanSettings:
     command: str = ""  # the call that started the scan, for the store's history
 
     def __post_init__(self) -> None:
+        if self.catalog_size is not None:
+            object.__setattr__(
+                self, "catalog_size", whole_number("The catalog size", self.catalog_size, 2, _MOST_EVENTS)
+            )
         if self.tile_size is not None:
             whole_number("The tile size", self.tile_size, most=MAX_TILE_SIZE)
 
@@ -105,7 +111,7 @@ def held_scan(location: str, *, overwrite: bool) -> ScanStore | None:
 
 
 def continued(settings: ScanSettings, store: ScanStore | None) -> ScanSettings:
-    """Return the settings with the store's own model and network, where the user stated none."""
+    """Return the settings with the store's own model, network and catalog size, unless one is stated."""
     if store is None:
         return settings
     if not settings.model_is_stated:
@@ -115,7 +121,7 @@ def continued(settings: ScanSettings, store: ScanStore | None) -> ScanSettings:
     if settings.network is None and (name := store.attributes.get("network")) is not None:
         network = get_network(name) if name in NETWORK_NAMES else stored_grid(store, name).network
         settings = replace(settings, network=network)
-    return settings
+    return replace(settings, catalog_size=settings.catalog_size or store.attributes.get("catalog_size"))
 
 
 def differences(store: ScanStore, settings: ScanSettings) -> list[str]:

@@ -18,20 +18,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lensscan.catalog.completeness import why_incomplete
 from lensscan.cluster.scheduling import own_version
 from lensscan.model.numerics import Array
 from lensscan.pipeline.events import NEW, PRIVATE_COLUMNS, FittedEvent, split_notices
 from lensscan.pipeline.fits import Journal
-from lensscan.pipeline.listing import CatalogTables
+from lensscan.pipeline.listing import CatalogTables, table_groups
 from lensscan.pipeline.settings import ScanSettings
 from lensscan.pipeline.table_of_events import TableOfEvents
 from lensscan.statistics.record import RECORD_LENGTH
 from lensscan.statistics.summary import PHASE_NOT_USED
 from lensscan.store.background import renew_background_key
 from lensscan.store.formats import OUTDATED_FIT, OUTDATED_NOTICE, OUTDATED_REASON
-from lensscan.store.reading import ScanStore, grid_group, stored_phase
+from lensscan.store.reading import ScanStore, stored_phase
 from lensscan.store.revision import Revision
-from lensscan.store.variables import INPUTS, RATE, SUMMARY, split_flags
+from lensscan.store.variables import DELAYS, INPUTS, RATE, SUMMARY, split_flags
 from lensscan.store.writing import format_attributes, write_tables, write_variables
 
 logger = logging.getLogger(__name__)
@@ -77,6 +78,11 @@ def describe_scan(
     count, notices = len(table.events), list(tables.notices)
     if count == 1:
         notices.append("One event makes no pair: only its single-image statistics are computed.")
+    rows, incomplete = [event.row for event in table.events], None
+    if tables.catalog_size is None and count > 1:
+        files, gps = np.array([row.file for row in rows], object), np.array([row.gps for row in rows])
+        incomplete = why_incomplete(files, gps, tables.windows)
+    notices += [incomplete] if incomplete else []
     if table.outdated:
         notices.append(f"{len(table.outdated)} {OUTDATED_NOTICE}")
     first: list[str] = []
@@ -93,6 +99,7 @@ def describe_scan(
         "notices": [*first, *catalog_notices, *_gathered_notices(table.events), *table.notices, *notices],
         "skipped": [each._asdict() for each in table.skipped],
         "duplicates": [each._asdict() for each in table.duplicates],
+        "incomplete": incomplete,
         "kept": sorted(table.kept),
         "retractions": dict(table.retractions),
     }
@@ -106,7 +113,9 @@ def assumptions(settings: ScanSettings, tables: CatalogTables) -> dict[str, Any]
         "lensscan_version": own_version(),
         "windows": [window._asdict() for window in tables.windows],
         "windows_stated": tables.are_windows_stated,
-        "delay_network": tables.delay_network,
+        "delay_network": tables.model.networks.delay_networks[-1],
+        "networks": tables.model.networks.to_json(),
+        "catalog_size": tables.catalog_size,
     }
 
 
@@ -144,19 +153,20 @@ def write_events(
     if own is None:
         revision.drop()
     else:
-        for path in set(map(grid_group, own.members("selection"))) - tables.groups.keys():
+        for path in set(table_groups(own)) - tables.groups.keys():
             revision.drop(path)
         # An earlier release's key for the probabilities does not show a new fit under an old input key.
         is_refitted = any(event.origin == NEW and event.key in base.by_key for event in events)
-        if is_refitted or own.format.has_doubtful_pairs:
+        if is_refitted or carry_pairs is None:
             revision.drop(RATE)
         renew_background_key(revision, own)
-    in_place = own is not None and extends and has_layout(own, tile_size)
+    in_place = own is not None and carry_pairs is not None and extends and has_layout(own, tile_size)
     changed = [index for index, event in enumerate(events) if event.page] if in_place else None
     columns = table.columns()
     write_variables(revision, columns | tables.scalars, tile_size, read_summaries, changed=changed)
+    has_other_delays = own is not None and own.attributes["delay_network"] != attributes["delay_network"]
     for path, group in tables.groups.items():
-        if own is None or path not in base_groups:
+        if own is None or path not in base_groups or (path == DELAYS and has_other_delays):
             write_tables(revision, path, group)
     inputs = {name: columns[name] for name in PRIVATE_COLUMNS}
     inputs |= {"key": columns["input_key"], "notice": table.notices}

@@ -17,7 +17,8 @@ from lensscan.reporting.tables import TYPESET, Typeset, latex_number, latex_text
 from lensscan.reporting.wording import STATISTICS, is_upper_bound
 from lensscan.results.scan import Scan
 from lensscan.store.background import STATISTICS as BACKGROUND_STATISTICS
-from lensscan.store.reading import stored_delays
+from lensscan.store.networks import delays_of_networks
+from lensscan.store.variables import BOUND
 
 _B = "log10_bayes_factor"
 _LOG = r"$\log_{10}"
@@ -66,16 +67,29 @@ def paper_table(scan: Scan, parts: Iterable[pd.DataFrame], by: str) -> pd.DataFr
 
 
 def _errors(scan: Scan, ranked: pd.DataFrame) -> dict[str, Any]:
-    """Return the one-sigma errors of the Bayes factors and the odds, in dex."""
+    """Return the one-sigma errors of the odds and of the joint Bayes factors, in dex."""
+    index = dict(zip(scan.names.tolist(), scan.seen_by.tolist(), strict=True))
+    first, second = (ranked[name].map(index).to_numpy(int) for name in ("event_1", "event_2"))
     alpha, beta = scan.scalars["log10_alpha_error"], scan.scalars["log10_beta_error"]
-    selection = math.hypot(2 * alpha, beta)
     # The computed prior odds hold beta / alpha, which leaves one alpha in the odds.
-    in_odds = alpha if scan.store.attributes["model"].get("prior_odds") is None else selection
-    delay = stored_delays(scan.store).log10_error(ranked["delay_days"].to_numpy() * DAY)
-    errors = {"log10_odds_error": np.hypot(np.hypot(ranked["log10_coherence_error"], in_odds), delay)}
-    for kind in ("log10", "log10_joint"):
-        errors[f"{kind}_bayes_factor_error"] = np.hypot(ranked[f"{kind}_coherence_error"], selection)
-    return errors
+    in_odds = (
+        alpha if scan.store.attributes["model"].get("prior_odds") is None else math.hypot(2 * alpha, beta)
+    )
+    delays, networks = (
+        delays_of_networks(scan.store),
+        map(scan.networks.delay_network, zip(first, second, strict=True)),
+    )
+    delay = [
+        delays[name].log10_error(days * DAY)
+        for name, days in zip(networks, ranked["delay_days"], strict=True)
+    ]
+    selection = scan.networks.selection(first, second)[1]
+    return {
+        "log10_odds_error": np.hypot(
+            np.hypot(ranked["log10_coherence_error"], in_odds), np.array(delay, float)
+        ),
+        "log10_joint_bayes_factor_error": np.hypot(ranked["log10_joint_coherence_error"], selection),
+    }
 
 
 def _cell(name: str, row: Mapping[Any, Any]) -> tuple[str, dict[str, Any]]:
@@ -94,6 +108,9 @@ def _cell(name: str, row: Mapping[Any, Any]) -> tuple[str, dict[str, Any]]:
             shown = float(f"{shown + 10.0 ** -_decimals(value, 1):.1g}")
         text = "--" if math.isnan(value) else f"${'<' * is_bound}{latex_number(f'{shown:.{digits}g}')}$"
         return text, {name: shown, "upper_limit": is_bound}
+    if not math.isnan(bound := row.get(name + BOUND, math.nan)):
+        bound = math.ceil(bound * 10**_DECIMALS_WITHOUT_ERROR) / 10**_DECIMALS_WITHOUT_ERROR
+        return f"$<{_typeset(bound, _DECIMALS_WITHOUT_ERROR)[1:]}", {name: value, name + BOUND: bound}
     # A value under another model has about the error of the scan's own.
     decimals = error_decimals(row.get(f"{name}_error", row[f"{_B}_error"]))
     text, values = _typeset(value, decimals), {name: round(value, decimals)}

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from lensscan.errors import InputError
 from lensscan.files import check_writable, replacing_file
+from lensscan.store.variables import BOUND
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,6 +41,10 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
     }
 )
+
+
+class UpperBound(float):
+    """A number that a value is known to lie below."""
 
 
 class Typeset(NamedTuple):
@@ -106,13 +111,35 @@ def rows_of(table: DataFrame) -> Iterator[tuple[Any, ...]]:
     return zip(*columns, strict=True)
 
 
+def shown_rows(table: DataFrame) -> tuple[DataFrame, list[list[Any]]]:
+    """Return a table as it is shown to people, and its rows.
+
+    A column of upper bounds is left out. Each bound takes the place of its value, which then has no error.
+    """
+    bounded = [name for name in table.columns if f"{name}{BOUND}" in table]
+    shown = table.drop(columns=[name + BOUND for name in bounded])
+    names, rows = list(shown.columns), list(map(list, rows_of(shown)))
+    for name in bounded:
+        for row, (bound,) in zip(rows, rows_of(table[[name + BOUND]]), strict=True):
+            if not math.isnan(bound):
+                row[names.index(name)] = UpperBound(bound)
+                if f"{name}_error" in names:
+                    row[names.index(f"{name}_error")] = None
+    return shown, rows
+
+
+def with_bounds(table: DataFrame, names: Sequence[str]) -> DataFrame:
+    """Return these columns of a table, and the columns of upper bounds that belong to them."""
+    return table[list(dict.fromkeys([*names, *(name + BOUND for name in names if name + BOUND in table)]))]
+
+
 def text_cell(name: str, value: Any) -> str:
     """Return a value of the column `name` as text. Floats get three decimals, or three digits if tiny."""
     if _is_missing(value):
         return "-"
     if isinstance(value, float):
         is_tiny = 0 < abs(value) < 0.01 and not name.startswith("log10_")
-        return f"{value:.2e}" if is_tiny else f"{value:.3f}"
+        return "<" * isinstance(value, UpperBound) + (f"{value:.2e}" if is_tiny else f"{value:.3f}")
     return printable(str(value))
 
 
@@ -152,9 +179,9 @@ def strict_json(value: Any) -> str:
 
 def _write_text(batches: Iterable[DataFrame], file: TextIO) -> None:
     widths: list[int] = []
-    for batch in batches:
+    for batch, rows in map(shown_rows, batches):
         names = list(batch.columns)
-        lines = [list(map(text_cell, names, row)) for row in rows_of(batch)]
+        lines = [list(map(text_cell, names, row)) for row in rows]
         if not widths:
             lines.insert(0, names)
             widths = [0] * len(names)
@@ -195,7 +222,7 @@ def _write_json(batches: Iterable[DataFrame], file: TextIO) -> None:
 
 def _write_latex(batches: Iterable[DataFrame], file: TextIO) -> None:
     """Write a tabular environment that needs no package."""
-    for index, batch in enumerate(batches):
+    for index, (batch, rows) in enumerate(map(shown_rows, batches)):
         names = list(batch.columns)
         if TYPESET in batch.attrs:
             _write_typeset(batch.attrs[TYPESET], file)
@@ -203,7 +230,7 @@ def _write_latex(batches: Iterable[DataFrame], file: TextIO) -> None:
         if index == 0:
             alignment = "".join("r" if is_number else "l" for is_number in _numeric(batch))
             file.write(_tabular_start(alignment, map(latex_text, names)))
-        for row in rows_of(batch):
+        for row in rows:
             file.write(" & ".join(map(_latex_cell, names, row)) + " \\\\\n")
     file.write(_TABULAR_END)
 

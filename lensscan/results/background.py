@@ -20,14 +20,13 @@ from distributed import Client
 
 from lensscan.cluster.scheduling import Broadcast, broadcast_tables, run_tasks
 from lensscan.model.detectors.times import window_of, window_spans
-from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import Array
 from lensscan.progress import Display
 from lensscan.results.ranking import Ranking
 from lensscan.results.scan import Scan
 from lensscan.statistics.odds import catalog_terms, pair_columns
 from lensscan.statistics.pair_tables import PairTables
-from lensscan.statistics.pairs import compare_tile
+from lensscan.statistics.pairs import Comparison
 from lensscan.statistics.tails import (
     EDGES,
     ROWS,
@@ -82,20 +81,31 @@ class Scoring(NamedTuple):
     """The tables and catalog factors with which background pairs are scored, which are the scan's own."""
 
     tables: PairTables
-    delays: DelayDistribution
+    comparison: Comparison
     scalars: Mapping[str, float]
 
     def scores(
-        self, rows: Array, row_gps: Array, columns: Array, column_gps: Array, **options: bool
+        self,
+        rows: Array,
+        row_gps: Array,
+        columns: Array,
+        column_gps: Array,
+        origins: tuple[Array, Array] | None = None,
+        **options: bool,
     ) -> Array:
         """Return the statistics [statistic, row, column] of all pairs of two sets of records.
 
-        The first axis follows STATISTICS. `options` are passed on to `compare_tile`.
+        The first axis follows STATISTICS. Time-shifted events keep the networks of their `origins`, the GPS
+        times from which the rows and the columns were shifted. `options` are passed on to `compare_tile`.
         """
-        values = compare_tile(rows, columns, self.tables, row_gps=row_gps, column_gps=column_gps, **options)
-        delay_prior = self.delays.log10_density(column_gps - row_gps[:, None]).astype(np.float32)
-        stored = values._asdict() | {"log10_delay_prior": delay_prior}
-        scores = pair_columns(stored, row_gps[:, None], column_gps, self.scalars)
+        networks, times = self.comparison.networks, {"row_gps": row_gps, "column_gps": column_gps}
+        down, across = map(networks.at, origins or (row_gps, column_gps))
+        stored = self.comparison.compare(
+            rows, columns, self.tables, **times, seen_by=(down, across), **options
+        )
+        scores = pair_columns(
+            stored, row_gps[:, None], column_gps, self.scalars, networks.selection(down[:, None], across)
+        )
         return np.array([scores[name] for name in STATISTICS])
 
 
@@ -126,7 +136,7 @@ class Batch(NamedTuple):
 
 def stored_scoring(scan: Scan) -> Scoring:
     """Return what is needed to score new pairs as the scan scored its own."""
-    return Scoring(scan.pair_tables, scan.model.delays, scan.scalars)
+    return Scoring(scan.pair_tables, scan.comparison, scan.scalars)
 
 
 def catalog_pool(scan: Scan) -> Pool:
@@ -188,7 +198,8 @@ def sum_batch(batch: Batch, pool: Pool, scoring: Scoring, rng: np.random.Generat
     """Score a batch's draws, and return their weighted histograms [statistic, kind of sum, bin]."""
     counted, parts = batch.counted(), []
     for drawn in draw_time_slides(pool.events(batch.rows), pool.events(batch.columns), batch.copies, rng):
-        scores = scoring.scores(drawn.rows, drawn.row_gps, drawn.columns, drawn.column_gps)
+        origins = pool.gps[batch.rows], pool.gps[batch.columns[drawn.column_events]]
+        scores = scoring.scores(drawn.rows, drawn.row_gps, drawn.columns, drawn.column_gps, origins)
         cells = down, across = np.nonzero(counted[:, drawn.column_events])
         first, second = batch.rows[down], batch.columns[drawn.column_events[across]]
         parts.append((scores[:, down, across], drawn.weight[cells], drawn.flat_weight[cells], first, second))

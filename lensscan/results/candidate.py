@@ -17,13 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lensscan.errors import InputError
+from lensscan.model.population.sources import Population
 from lensscan.model.posterior import ImageSamples, check_image_count
 from lensscan.model.selection.fractions import Estimate
 from lensscan.results.scan import PendingPairError, Scan
 from lensscan.statistics.groups import GroupEvidence, fit_error, joint_evidence, single_evidence
 from lensscan.statistics.joint_posterior import SourceDraws, draw_joint, draw_source
 from lensscan.statistics.kernels.pair import NO_OVERLAP
-from lensscan.statistics.pairs import PairValues, compare_tile
+from lensscan.statistics.pairs import PairValues
 from lensscan.statistics.sky_map import SkyMap, sky_map_of_record, sky_map_of_samples
 from lensscan.statistics.status import NO_MORSE
 from lensscan.store.reading import stored_phase
@@ -70,11 +71,16 @@ class Candidate:
         self.flags = [scan.flags[index] for index in self.indices]
         self._records = scan.records(self.indices)
 
+    @property
+    def model(self) -> Population:
+        """The scan's model, with the lensed images that these events' networks detect."""
+        return self.scan.models.of_events(self.gps)
+
     @cached_property
     def coherence(self) -> Coherence:
         """The coherence ratio. For one event it is Z_lensed / Z_unlensed, as `events` gives it.
 
-        For a pair it is the scan's value, which is -inf if the pair was screened out. For three or four
+        For a pair it is the scan's value, or the full one if the scan screened it out. For three or four
         events it is the same integral, evaluated in NumPy.
         """
         if len(self.indices) == 1:
@@ -126,7 +132,7 @@ class Candidate:
         elif not self.agrees_poorly:
             return None
         elif log10 == -math.inf:
-            cause = "These events agree poorly: the scan screened them out, or found a coherence ratio of 0."
+            cause = "These events agree poorly: their coherence ratio is 0."
         else:
             cause = (
                 f"These events agree poorly (log10 C is {log10:.2f}, and their overlap {self.overlap:.1g})."
@@ -141,7 +147,7 @@ class Candidate:
                 f"The samples count as only {effective:.0f} independent ones: the source lies at the edge of "
                 "the model's population. Ask for more samples, or scan with a wider model."
             )
-        notices += self.scan.model.model.magnification.notices(len(self.indices))
+        notices += self.model.model.magnification.notices(len(self.indices))
         if all(NO_SPIN_FLAGS.intersection(flags) for flags in self.flags):
             notices.append("No event has a measured spin, so chi_eff follows the model's prior.")
         if all(_NO_INCLINATION_FLAGS.intersection(flags) for flags in self.flags):
@@ -189,7 +195,7 @@ class Candidate:
     def _joint_evidence(self) -> GroupEvidence:
         """The NumPy evidence. Its error holds that of the draws, and those of the fits and of each Z_i."""
         scan = self.scan
-        found = joint_evidence(self._records, np.array(self.gps), scan.model, phase=stored_phase(scan.store))
+        found = joint_evidence(self._records, np.array(self.gps), self.model, phase=stored_phase(scan.store))
         pairs = map(self._pair_values, itertools.combinations(self.indices, 2))
         of_fits = fit_error([pair["log10_coherence_error"] for pair in pairs], len(self.indices))
         log10, of_draws = found.evidence
@@ -201,11 +207,7 @@ class Candidate:
             stored = self.scan.pair(indices)
             return {name: stored[name].item() for name in PairValues._fields}
         except PendingPairError:
-            records, gps = self.scan.records(indices)[:, None], self.scan.gps[list(indices), None]
-            values = compare_tile(
-                records[0], records[1], self.scan.pair_tables, row_gps=gps[0], column_gps=gps[1]
-            )
-            return {name: value.item() for name, value in values._asdict().items()}
+            return {name: value.item() for name, value in self.scan.computed(indices).items()}
 
     def _draw(self, proposals: int) -> SourceDraws:
         try:
@@ -213,7 +215,7 @@ class Candidate:
                 raise InputError("They disagree in masses, spin or sky, so they cannot have one source.")
             rng = self._rng()
             joint = draw_joint(self._records, int(np.clip(proposals, *_PROPOSAL_RANGE)), rng)
-            return draw_source(joint, self.scan.model, self.samples, rng, gps=self.gps)
+            return draw_source(joint, self.model, self.samples, rng, gps=self.gps)
         except InputError as error:
             raise InputError(f"{', '.join(self.names)}: {error}") from None
 

@@ -14,8 +14,10 @@ from lensscan.errors import InputError
 from lensscan.files import json_digest
 from lensscan.model.numerics import Array
 from lensscan.results.scan import Scan
-from lensscan.statistics.odds import pair_columns, single_image_bayes_factor
+from lensscan.statistics.networks import CatalogNetworks
+from lensscan.statistics.odds import pair_columns
 from lensscan.statistics.record import RECORD_LENGTH
+from lensscan.store.networks import stored_networks
 from lensscan.store.reading import ScanStore, stored_model, stored_phase
 from lensscan.store.tiles import has_completion_marker
 from lensscan.store.variables import BY_NAME, EVENT, LABELS, PAIR, SUMMARY, VARIABLES, Variable
@@ -47,10 +49,13 @@ def lazy_dataset(store: ScanStore) -> Dataset:
     # Broadcast first: Dask warns of arithmetic that multiplies the number of chunks.
     gps, pairs = dask.array.from_array(store.read("gps"), chunks=size), values["status"]
     gps_1, gps_2 = (dask.array.broadcast_to(each, pairs.shape, pairs.chunks) for each in (gps[:, None], gps))
-    values |= pair_columns(values, gps_1, gps_2, store.scalars)
-    values["log10_single_image_bayes_factor"] = single_image_bayes_factor(
-        values["log10_single_image_coherence"], store.scalars
-    )
+    networks = stored_networks(store)
+    seen_by = dask.array.from_array(networks.at(store.read("gps")), chunks=size)
+    sides = [dask.array.broadcast_to(each, pairs.shape, pairs.chunks) for each in (seen_by[:, None], seen_by)]
+    selection = [dask.array.map_blocks(_selection, *sides, networks, part, dtype="f4") for part in (0, 1)]
+    values |= pair_columns(values, gps_1, gps_2, store.scalars, selection)
+    single = networks.single_image_selection(store.read("gps"))
+    values["log10_single_image_bayes_factor"] = values["log10_single_image_coherence"] + single
     variables = {
         name: (variable.dimensions, values[name], {"description": variable.description})
         for name, variable in BY_NAME.items()
@@ -60,6 +65,10 @@ def lazy_dataset(store: ScanStore) -> Dataset:
     dataset = xarray.Dataset(variables, names, store.attributes)
     dataset.encoding["source"] = store.location
     return dataset
+
+
+def _selection(first: Array, second: Array, networks: CatalogNetworks, part: int) -> Array:
+    return networks.selection(first, second)[part]
 
 
 def opened(store: str | Path | Dataset) -> Scan:

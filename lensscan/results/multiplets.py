@@ -130,7 +130,7 @@ class _Search:
             with self._display.bar(title, len(parts)) as advance:
                 for part in parts:
                     self._candidates[part] = candidate = Candidate(scan, part)
-                    self._likelihoods[part] = _ratio(candidate.evidence, scan.detected_fraction(len(part)))
+                    self._likelihoods[part] = _ratio(candidate.evidence, scan.detected_fraction(part))
                     advance(1)
         return grown
 
@@ -159,15 +159,19 @@ class _Search:
         """Return a group's values, in the order of COLUMNS."""
         images, candidate = len(group), self._candidates[group]
         coherence = Estimate(candidate.coherence.log10, candidate.coherence.log10_error)
-        alpha, beta = self._scan.detected_fraction(1), self._scan.detected_fraction(images)
-        # The error of alpha is common to all the events, so it adds up in full.
-        bayes_factor = _ratio(coherence, _ratio(beta, Estimate(*(images * part for part in alpha))))
+        # The errors of the events' alphas come from the same draws, so they add up in full.
+        alphas = Estimate(*np.sum([self._scan.detected_fraction([event]) for event in group], axis=0))
+        bayes_factor = _ratio(coherence, _ratio(self._scan.detected_fraction(group), alphas))
         split = best_split(group, self._likelihoods)
         parts = sorted(sorted(candidate.indices.index(event) + 1 for event in part) for part in split.parts)
         with_times = {
             part: self._likelihoods[part].log10 + self._time_delay_factor(part) for part in _parts(group)
         }
-        false_alarm = group_false_alarm(group, with_times, self._scan.n_events)
+        false_alarm = (
+            math.nan
+            if self._scan.incomplete
+            else group_false_alarm(group, with_times, self._scan.catalog_size)
+        )
         return (
             *candidate.names,
             *[None] * (4 - images),
@@ -184,9 +188,17 @@ class _Search:
         )
 
     def _time_delay_factor(self, group: Group) -> float:
+        """Return log10 of the density of the group's times if it is lensed, over that if it is unrelated."""
+        scan, gps = self._scan, self._scan.gps[list(group)]
         if len(group) == 1:
             return 0.0
-        return self._scan.arrivals(len(group)).log10_time_delay_factor(self._scan.gps[list(group)])
+        # Each density also holds the detected fraction at these times, over the catalog's mean.
+        lensed, *unrelated = (
+            scan.detected_fraction(part).log10 - scan.mean_detected_fraction(len(part)).log10
+            for part in (group, *zip(group))
+        )
+        of_delays = scan.arrivals(len(group)).log10_time_delay_factor(gps, scan.models.of_events(gps))
+        return of_delays + lensed - sum(unrelated)
 
 
 def _parts(group: Group) -> list[Group]:

@@ -1,6 +1,6 @@
 """The Bayes factors of a scan's pairs, marginalised over the posterior of a population analysis.
 
-    B = (1 / N) sum over the draws k of B_k,        B_k = C_k alpha_k^2 / beta_k.
+    B = (1 / N) sum over the draws k of B_k,        B_k = C_k alpha_1k alpha_2k / beta_k.
 
 The mean is exact if the analysis counted both events as unlensed, as the LVK's do: its posterior then holds
 B's denominator already. For other events it is good while they would hardly change that posterior.
@@ -20,14 +20,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
-from itertools import combinations_with_replacement
-from typing import NamedTuple, TypeVar
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from lensscan.cache.lensing_model import LensingModel
+from lensscan.cache.catalog_model import CatalogModel
 from lensscan.errors import InputError
 from lensscan.model.numerics import Array, systematic_draws
 from lensscan.model.population.definition import Model
@@ -35,23 +34,22 @@ from lensscan.model.population.sources import Population
 from lensscan.model.population.spins import UniformSpins
 from lensscan.model.population.tables import MassTable
 from lensscan.model.selection.fractions import (
-    Estimate,
     Sources,
     image_detections,
     lensed_detections,
     unlensed_detections,
 )
+from lensscan.model.selection.grid import SelectionGrid
 from lensscan.model_files.populations import drawn_models
-from lensscan.results.other_models import log10_coherences
+from lensscan.results.other_models import compare_listed
 from lensscan.results.scan import Scan
 from lensscan.statistics.evidence import reweigh_summary
 from lensscan.statistics.joint_posterior import draw_joint, draw_source
-from lensscan.statistics.odds import catalog_factors, catalog_terms
-from lensscan.statistics.pair_tables import build_pair_tables
+from lensscan.statistics.networks import CatalogNetworks
+from lensscan.statistics.pair_tables import build_pair_tables, network_tables
+from lensscan.statistics.pairs import Comparison
 from lensscan.statistics.record import KEY
 from lensscan.store.reading import stored_phase
-
-Key = TypeVar("Key")
 
 COLUMNS = tuple(f"log10_bayes_factor_{name}" for name in ("marginal", "lower", "upper"))
 # These are choices that trade noise and memory for time.
@@ -111,29 +109,39 @@ class _Event(NamedTuple):
 
 
 class _Selection:
-    """The integrals of alpha and beta for a scan's networks, with their values for the proposal."""
+    """The integrals of alpha and beta for a scan's networks, with their values for the proposal.
 
-    def __init__(self, scan: Scan, proposal: Population) -> None:
-        self._windows, self._proposal, grids = scan.windows, proposal, scan.grids
-        pairs = combinations_with_replacement(sorted(grids), 2)
-        self._alpha = {at: self._of(*unlensed_detections(proposal, grids[at]), lensed=False) for at in grids}
-        self._single = {at: self._of(*lensed_detections(proposal, [grids[at]])) for at in grids}
-        self._beta = {at: self._of(*image_detections(proposal, [grids[name] for name in at])) for at in pairs}
+    `proposals` has the proposal as each of the `delay_networks` sees it.
+    """
 
-    def log10_factor(self, population: Population) -> float:
-        """Return log10 of alpha^2 / beta for a population, averaged over the scan's windows."""
+    def __init__(
+        self, networks: CatalogNetworks, grids: Sequence[SelectionGrid], proposals: Mapping[str, Population]
+    ) -> None:
+        self._networks, self._grids, self._proposals = networks, grids, proposals
+        self._proposal = next(iter(proposals.values()))
+        self._alphas, self._beta = cache(self._alpha_integrals), cache(self._beta_integral)
 
-        def scaled(parts: Mapping[Key, tuple[float, _Integral]]) -> dict[Key, Estimate]:
-            return {
-                key: Estimate(np.log10(value * integral.ratio(population)), 0.0)
-                for key, (value, integral) in parts.items()
-            }
+    def log10_factor(self, population: Population, first: int, second: int) -> float:
+        """Return log10 of alpha_r alpha_s / beta_rs for a population, in the networks with these indices."""
+        lone = population.lone_image_fraction
+        factor = -np.log10(_scaled(self._beta(*sorted((first, second))), population))
+        for unlensed, single in map(self._alphas, (first, second)):
+            factor += np.log10(
+                (1 - lone) * _scaled(unlensed, population) + lone * _scaled(single, population)
+            )
+        return float(factor)
 
-        delays = self._proposal.delays
-        assert delays is not None
-        values = scaled(self._alpha), scaled(self._beta), scaled(self._single)
-        factors = catalog_factors(population, self._windows, delays, *values, n_events=2)
-        return catalog_terms(asdict(factors))["log10_bayes_factor"]
+    def _alpha_integrals(self, network: int) -> tuple[tuple[float, _Integral], tuple[float, _Integral]]:
+        proposal, grid = self._proposal, self._grids[network]
+        return self._of(*unlensed_detections(proposal, grid), lensed=False), self._of(
+            *lensed_detections(proposal, [grid])
+        )
+
+    def _beta_integral(self, first: int, second: int) -> tuple[float, _Integral]:
+        grids = sorted([self._grids[first], self._grids[second]], key=lambda grid: grid.network.name)
+        return self._of(
+            *image_detections(self._proposals[self._networks.delay_network([first, second])], grids)
+        )
 
     def _of(self, sources: Sources, probability: Array, *, lensed: bool = True) -> tuple[float, _Integral]:
         """Return the detected fraction of these sources of the proposal, and its integral."""
@@ -143,22 +151,33 @@ class _Selection:
         return terms.mean(), _Integral.of(self._proposal, list(columns[:, chosen]), repeats, lensed=lensed)
 
 
-class PopulationDraws:
-    """A scan under the `drawn` models, which come from the posterior whose medians give `model`."""
+def _scaled(part: tuple[float, _Integral], population: Population) -> float:
+    """Return a detected fraction for this population, from its value for the proposal and its integral."""
+    return part[0] * part[1].ratio(population)
 
-    def __init__(self, scan: Scan, model: LensingModel, drawn: Sequence[Model]) -> None:
-        self._scan, self._draws = scan, [Population(each) for each in drawn]
-        proposal = model.model.model_copy(
-            update={"masses": _mean_masses(self._draws), "spins": UniformSpins()}
-        )
-        self._proposal = Population(
-            proposal,
-            model.delays,
-            pair_classes=model.pair_classes if proposal.magnification.depends_on_delay else None,
-            pair_types=model.pair_types,
-        )
+
+class PopulationDraws:
+    """A scan under the `drawn` models, which come from the posterior whose medians give `models`."""
+
+    def __init__(self, scan: Scan, models: CatalogModel, drawn: Sequence[Model]) -> None:
+        self._scan, self._draws, self._networks = scan, [Population(each) for each in drawn], models.networks
+        changes = {"masses": _mean_masses(self._draws), "spins": UniformSpins()}
+        proposal = models.for_fits.model.model_copy(update=changes)
+        self._proposals = {
+            name: models.seen_by(name).finished(proposal) for name in self._networks.delay_networks
+        }
+        self._proposal = self._proposals[self._networks.delay_networks[-1]]
         self._tables = build_pair_tables(self._proposal)._replace(phase=stored_phase(scan.store))
-        self._selection = _Selection(scan, self._proposal)
+        by_network = {
+            name: network_tables(
+                own, self._tables, None if own is self._proposal else partial(build_pair_tables, own)
+            )
+            for name, own in self._proposals.items()
+        }
+        self._comparison = Comparison(self._networks, by_network)
+        self._selection = _Selection(
+            self._networks, [models.grids[name] for name in self._networks.names], self._proposals
+        )
 
     def columns(self, pairs: Array) -> dict[str, Array]:
         """Return the marginal log10 B of an array of `scan.ROW`, and the 90% range of the single draws.
@@ -182,7 +201,9 @@ class PopulationDraws:
         indices = np.unique(sides).tolist()
         summaries = {at: reweigh_summary(scan.records([at])[0], self._tables) for at in indices}
         records = {at: summary.record for at, summary in summaries.items()}
-        coherence = log10_coherences(pairs, records, scan.gps, self._tables)
+        coherence = compare_listed(pairs, records, scan.gps, self._tables, self._comparison)[
+            "log10_coherence"
+        ].astype(float)
         finite = np.isfinite(coherence)  # The proposal covers every draw, so the others stay as they are.
         joint = [self._lensed(both, _SAMPLES) for both in sides[finite].tolist()]
         used, position = np.unique(sides[finite], return_inverse=True)
@@ -193,13 +214,16 @@ class PopulationDraws:
             lensed = np.log10([integral.ratio(population) for integral in joint])
             return lensed - evidences[position.reshape(-1, 2)].sum(axis=1)
 
+        seen_by, kind = np.unique(self._networks.at(scan.gps[sides]), axis=0, return_inverse=True)
         values = np.tile(coherence, (len(self._draws), 1))
         with np.errstate(divide="ignore", invalid="ignore"):
             values[:, finite] -= log10_ratios(self._proposal)
             # Each draw is finished in turn, because only the last few keep their tables of spins.
             for row, population in zip(values, self._draws, strict=True):
                 row[finite] += log10_ratios(population)
-                row += self._selection.log10_factor(population)
+                row += np.array(
+                    [self._selection.log10_factor(population, *both) for both in seen_by.tolist()]
+                )[kind.ravel()]
         return values
 
     def _event(self, index: int, log10_single_image_coherence: float) -> _Event:
@@ -219,7 +243,8 @@ class PopulationDraws:
         scan, rng, columns = self._scan, self._rng(indices), [np.empty(0)] * 4
         samples = draw_joint(scan.records(indices), _SAMPLES, rng)
         with suppress(InputError):  # The proposal has no such source, and so no draw has.
-            source = draw_source(samples, self._proposal, count, rng, gps=scan.gps[indices].tolist())
+            own = self._proposals[self._networks.delay_network(self._networks.at(scan.gps[indices]))]
+            source = draw_source(samples, own, count, rng, gps=scan.gps[indices].tolist())
             columns = [source.columns[at] for at in ("mass_1_source", "mass_2_source", "redshift", "chi_eff")]
         return _Integral.of(self._proposal, columns, np.ones(columns[0].size), lensed=True)
 
@@ -228,19 +253,22 @@ class PopulationDraws:
         return np.random.default_rng(self._scan.records(indices)[:, KEY : KEY + 2].astype(int).ravel())
 
 
-def population_draws(scan: Scan, others: Sequence[LensingModel], count: int) -> PopulationDraws:
+def population_draws(scan: Scan, others: Sequence[CatalogModel], count: int) -> PopulationDraws:
     """Return the scan under `count` draws of the one of `others` that has any, or else of its own model."""
-    having = [each for each in others if each.model.population_draws]
+    having = [each for each in others if each.for_fits.model.population_draws]
     if len(having) > 1:
-        names = " and ".join(each.model.name for each in having)
+        names = " and ".join(each.for_fits.model.name for each in having)
         raise InputError(f"The models {names} each have a population's posterior. Give one at a time.")
-    model = having[0] if having else scan.model
-    if not model.model.population_draws:
+    model = having[0].for_fits.model if having else scan.model.model
+    if not model.population_draws:
         raise InputError(
             f"{scan.location}: neither its model nor a given one holds a population's posterior. Add --model "
             'with a model file that says population = "FILE", for a gwpopulation result or a popsummary file.'
         )
-    return PopulationDraws(scan, model, drawn_models(model.model, count))
+    # The store's own networks may be an earlier release's means, which no draw can repeat.
+    return PopulationDraws(
+        scan, having[0] if having else CatalogModel.of_store(scan.store, model), drawn_models(model, count)
+    )
 
 
 def _mean_masses(populations: Sequence[Population]) -> MassTable:

@@ -15,19 +15,19 @@ import numpy as np
 import pandas as pd
 
 from lensscan.catalog.runs import windows_of_runs
+from lensscan.catalog.truth import FALSE_ALARM_LEVELS
 from lensscan.errors import InputError, whole_number
 from lensscan.model.detectors.times import window_of
 from lensscan.model.numerics import Array
 from lensscan.results.ordering import falling_key, in_order, merge_sort
 from lensscan.results.rate import catalog_probabilities
 from lensscan.results.scan import EVERY_PAIR, NO_ROWS, PairFilter, Scan, TileReader
-from lensscan.results.truth import FALSE_ALARM_LEVELS
-from lensscan.statistics.odds import catalog_terms
+from lensscan.statistics.odds import catalog_terms, pair_columns
 from lensscan.statistics.status import NO_MORSE, Status
 from lensscan.statistics.tails import lensing_probability
 from lensscan.store.background import STATISTICS
 from lensscan.store.reading import ScanStore
-from lensscan.store.variables import JOINT_STATISTICS, RANKING_COLUMNS, SORTABLE_COLUMNS
+from lensscan.store.variables import JOINT_STATISTICS, RANKING_COLUMNS, SORTABLE_COLUMNS, STORED_PAIR_NAMES
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +40,14 @@ _FIRST_OF_BACKGROUND = (
     "false_alarm_probability",
     "false_alarm_probability_error",
     "upper_limit",
+)
+# These columns are left empty if the size of the catalog is unknown.
+_OF_CATALOG = (
+    "false_alarm_probability",
+    "false_alarm_probability_error",
+    "significance_sigma",
+    "expected_false_pairs",
+    "catalog_probability",
 )
 
 MoreColumns = Callable[[Array], Mapping[str, Array]]  # gives further columns for an array of `scan.ROW`
@@ -77,10 +85,8 @@ class Ranking:
         if by in JOINT_STATISTICS:
             yield (0, 0), self._analysed(by)[:top]
             return
-        shift = catalog_terms(self._scan.scalars).get(by)
-        for reader in sorted(self._readers, key=lambda reader: -reader.maxima[by]):
-            # The bound is rounded as the pairs' own values are, or a tie could be passed over.
-            bound = reader.maxima[by] if shift is None else np.float32(reader.maxima[by]) + shift
+        bounded = [(self._bound(reader, by), reader) for reader in self._readers]
+        for bound, reader in sorted(bounded, key=lambda each: -each[0]):
             if falling_key(np.array(bound)) > _worst_key(best, top) and not self._with_screened:
                 return
             if reader.tile.position not in searched:
@@ -118,6 +124,19 @@ class Ranking:
         yield next(merged, NO_ROWS)
         yield from merged
 
+    def _bound(self, reader: TileReader, by: str) -> float:
+        """Return a value that no pair of the tile exceeds, rounded as theirs are so that no tie is missed."""
+        scan, largest = self._scan, reader.maxima[by]
+        if by not in catalog_terms(scan.scalars):
+            return largest
+        rows, columns = (np.unique(scan.seen_by[span]) for span in reader.tile[1:])
+        stored = dict.fromkeys(STORED_PAIR_NAMES, np.float32(0))
+        stored["log10_delay_prior" if by == "log10_time_delay_factor" else "log10_coherence"] = np.float32(
+            largest
+        )
+        selection = scan.networks.selection(rows[:, None], columns)
+        return float(np.max(pair_columns(stored, 0, 0, scan.scalars, selection)[by]))
+
     def _analysed(self, by: str) -> Array:
         """Return the pairs that pass the filter and have a joint analysis, best first."""
         scan = self._scan
@@ -134,7 +153,10 @@ class Ranking:
 
     def _keyed(self, reader: TileReader, by: str, *, with_screened: bool) -> Iterator[Array]:
         """Return an iterator over a tile's pairs, with their sort keys filled in."""
-        return (self._with_keys(rows, by) for rows in reader.pairs(with_screened=with_screened))
+        pairs = reader.pairs(with_screened=with_screened)
+        return (
+            self._with_keys(self._scan.in_full(rows) if self._with_screened else rows, by) for rows in pairs
+        )
 
 
 def _worst_key(rows: Array, top: int) -> float:
@@ -169,6 +191,14 @@ class PairTable:
         columns |= chance | scan.joint_columns(rows)
         if scan.truth is not None:
             columns["truly_lensed"] = scan.truth.is_lensed(rows)
+        error = values["log10_bayes_factor_error"]
+        columns["log10_bayes_factor_error"] = np.where(
+            rows["status"] == Status.BELOW_FLOOR, np.float32("nan"), error
+        )
+        if scan.incomplete:
+            columns |= {
+                name: np.full(len(rows), np.nan, np.float32) for name in _OF_CATALOG if name in columns
+            }
         return pd.DataFrame(columns)
 
     def identified(self) -> str | None:
@@ -176,7 +206,7 @@ class PairTable:
         scan = self._scan
         if scan.truth is None:
             return None
-        if self._background is None or not scan.truth.n_pairs:
+        if self._background is None or scan.incomplete or not scan.truth.n_pairs:
             return scan.truth.sentence(None)
         ranking, top = Ranking(scan, quiet=True), 2 * scan.truth.n_pairs + DEFAULT_TOP
         while True:  # The list must reach beyond the last significant pair.
@@ -216,15 +246,16 @@ def ranked_tables(
 ) -> Iterator[pd.DataFrame]:
     """Return the table of `rank` as an iterator over one or more consecutive parts of it.
 
-    Each of `more` adds its columns at the end.
+    Each of `more` adds its columns at the end. The table of all pairs also has `Scan.bounds`.
     """
     check_sortable(by)
     top = None if top is None else whole_number("top", top)
     ranking, table = Ranking(scan, only), PairTable(scan, by)
     if scan.background is not None:
         logger.info("Probabilities are those of %s, among %s", table.statistic, scan.background.describe())
-    for advice in scan.advice():
+    for advice in filter(None, [scan.incomplete, *scan.advice()]):
         logger.warning("%s", advice)
+    more = [*more, scan.bounds] if top is None else more
     if (identified := table.identified()) is not None:
         logger.info("%s", identified)
     return (

@@ -18,21 +18,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lensscan.catalog.truth import Truth, read_truth
 from lensscan.errors import InputError
 from lensscan.model.detectors.times import window_of
 from lensscan.model.numerics import DAY, Array
-from lensscan.model.selection.fractions import Estimate
+from lensscan.model.selection.fractions import Estimate, images_beta
 from lensscan.results.event_lookup import find_events
-from lensscan.results.truth import Truth, read_truth
 from lensscan.statistics.groups import Arrivals
-from lensscan.statistics.odds import pair_columns, single_image_bayes_factor
-from lensscan.statistics.status import Status
+from lensscan.statistics.odds import pair_columns
+from lensscan.statistics.status import SCREENING_FLOOR, Status
 from lensscan.store.background import Background, read_background
 from lensscan.store.formats import DOUBTFUL_NOTICE
 from lensscan.store.joint import JointValue, read_joint_values
-from lensscan.store.reading import ScanStore, observing_grids, stored_delays, stored_phase, stored_windows
+from lensscan.store.networks import stored_networks
+from lensscan.store.reading import ScanStore, observing_grids, stored_phase, stored_windows
 from lensscan.store.tiles import Tile, count_pairs, event_blocks, is_candidate, read_maxima, read_tile
 from lensscan.store.variables import (
+    BOUND,
     BY_NAME,
     EVENT_COLUMNS,
     STORED_EVENT_NAMES,
@@ -41,11 +43,14 @@ from lensscan.store.variables import (
 )
 
 if TYPE_CHECKING:
+    from lensscan.cache.catalog_model import CatalogModel
     from lensscan.cache.lensing_model import LensingModel
     from lensscan.model.detectors.networks import Network
     from lensscan.model.detectors.times import Window
     from lensscan.model.selection.grid import SelectionGrid
+    from lensscan.statistics.networks import CatalogNetworks
     from lensscan.statistics.pair_tables import PairTables
+    from lensscan.statistics.pairs import Comparison
 
 logger = logging.getLogger(__name__)
 
@@ -104,7 +109,7 @@ class PairFilter(NamedTuple):
     either: Array | None = None  # At least one must be among these.
     min_delay: float = 0.0  # days
     max_delay: float = math.inf
-    with_screened: bool = False  # Pairs that the user named are listed even if they were screened out.
+    with_screened: bool = False  # Pairs that the user named are computed in full if they were screened out.
 
     def part_of(self, tile: Tile) -> Tile | None:
         """Return the part of a tile that holds all its pairs that can pass, or None if none can."""
@@ -181,21 +186,46 @@ class Scan:
         self._records: dict[int, Array] = {}
         self._pairs: dict[tuple[int, int], Array] = {}
         self._arrivals: dict[int, Arrivals] = {}
-        self._betas: dict[int, Estimate] = {}
+        self._betas: dict[tuple[int, ...], Estimate] = {}
         if store.format.has_doubtful_pairs:
             logger.warning("%s %s", store.location, DOUBTFUL_NOTICE)
 
-    @cached_property
-    def model(self) -> LensingModel:
-        """The lensing model that the pairs were computed under."""
-        from lensscan.cache.lensing_model import LensingModel  # A ranking does without these imports.
+    @property
+    def catalog_size(self) -> int:
+        """The number of events that the store's were chosen from, which by default is their own number."""
+        return max(self.store.attributes.get("catalog_size") or 0, self.n_events)
 
-        return LensingModel.of_store(self.store)
+    @property
+    def incomplete(self) -> str | None:
+        """The notice that the store seems to hold only part of a catalog of unknown size, or else None."""
+        return self.store.attributes.get("incomplete")
+
+    @cached_property
+    def networks(self) -> CatalogNetworks:
+        """The networks from which each pair takes its selection terms and its lensed delays."""
+        return stored_networks(self.store)
+
+    @cached_property
+    def models(self) -> CatalogModel:
+        """The lensing model that the pairs were computed under, as each network sees it."""
+        from lensscan.cache.catalog_model import CatalogModel  # A ranking does without these imports.
+
+        return CatalogModel.of_store(self.store)
+
+    @property
+    def model(self) -> LensingModel:
+        """The lensing model with the images that the most sensitive network detects."""
+        return self.models.seen_by(self.networks.delay_networks[-1])
 
     @cached_property
     def pair_tables(self) -> PairTables:
-        """The tables with which the pair kernel gives this scan's values."""
-        return self.model.pair_tables(phase=stored_phase(self.store))
+        """The tables that the events were fitted with."""
+        return self.models.for_fits.pair_tables(phase=stored_phase(self.store))
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        """That which gives this scan's values of any pair, from two records and the `pair_tables`."""
+        return self.models.comparison(self.pair_tables)
 
     @cached_property
     def windows(self) -> Sequence[Window]:
@@ -241,14 +271,32 @@ class Scan:
             self._arrivals[images] = Arrivals(self.model, self.windows, images)
         return self._arrivals[images]
 
-    def detected_fraction(self, images: int) -> Estimate:
+    def detected_fraction(self, indices: Sequence[int]) -> Estimate:
+        """Return alpha for one event, or beta(N) for two to four images, in these events' own networks."""
+        networks, gps = self.networks, np.sort(self.gps[list(indices)])
+        seen_by = tuple(networks.at(gps).tolist())
+        if gps.size <= 2:
+            return Estimate(*(networks.alpha if gps.size == 1 else networks.beta)[seen_by].tolist())
+        if len(networks.names) == 1:
+            return self.mean_detected_fraction(gps.size)
+        if seen_by not in self._betas:
+            grids = [self.grids[networks.names[index]] for index in seen_by]
+            self._betas[seen_by] = images_beta(self.models.of_events(gps), grids)
+        return self._betas[seen_by]
+
+    def mean_detected_fraction(self, images: int) -> Estimate:
         """Return alpha for one event, or beta(N) for two to four images, averaged over the windows."""
         if images <= 2:
             name = "log10_alpha" if images == 1 else "log10_beta"
             return Estimate(self.scalars[name], self.scalars[f"{name}_error"])
-        if images not in self._betas:
-            self._betas[images] = self.arrivals(images).beta(self.grids)
-        return self._betas[images]
+        if (images,) not in self._betas:
+            self._betas[images,] = self.arrivals(images).beta(self.grids)
+        return self._betas[images,]
+
+    @cached_property
+    def seen_by(self) -> Array:
+        """The index among `networks` of the one that saw each event."""
+        return self.networks.at(self.gps)
 
     @cached_property
     def names(self) -> Array:
@@ -284,9 +332,8 @@ class Scan:
     def event_table(self) -> pd.DataFrame:
         """Return a table with one row for each event: its stored values and its single-image Bayes factor."""
         columns = {name: self.store.read(name) for name in EVENT_COLUMNS if name in STORED_EVENT_NAMES}
-        columns["log10_single_image_bayes_factor"] = single_image_bayes_factor(
-            columns["log10_single_image_coherence"], self.scalars
-        )
+        selection = self.networks.single_image_selection(self.gps)
+        columns["log10_single_image_bayes_factor"] = columns["log10_single_image_coherence"] + selection
         return pd.DataFrame({name: columns[name] for name in EVENT_COLUMNS})
 
     def find_events(self, names: Sequence[str]) -> list[int]:
@@ -338,7 +385,7 @@ class Scan:
         return [reader for reader in readers if reader.maxima], pending
 
     def pair(self, indices: Sequence[int]) -> Array:
-        """Return the pair of two events as an array of one ROW, even if it was screened out."""
+        """Return the pair of two events as an array of one ROW. If it was screened out, it is computed."""
         row, column = sorted(indices)
         if (row, column) not in self._pairs:
             (reader,) = self.walk(rows=slice(row, row + 1), columns=slice(column, column + 1))
@@ -347,13 +394,39 @@ class Scan:
                 raise PendingPairError(
                     f"{first} and {second} have not been compared yet. Let the scan finish."
                 )
-            (self._pairs[row, column],) = reader.pairs(with_screened=True)
+            self._pairs[row, column] = self.in_full(*reader.pairs(with_screened=True))
         return self._pairs[row, column]
+
+    def in_full(self, pairs: Array) -> Array:
+        """Compute those of an array of ROW that were screened out, in place, and return the array."""
+        for at in np.flatnonzero(pairs["status"] == Status.BELOW_FLOOR):
+            for name, value in self.computed([pairs["row"][at], pairs["column"][at]]).items():
+                pairs[name][at] = value.item()
+        return pairs
+
+    def computed(self, indices: Sequence[int]) -> dict[str, Array]:
+        """Compute the stored variables [1] of the pair of two events from their summaries, in full."""
+        from lensscan.pipeline.pairs import as_stored  # A ranking does without the kernels.
+
+        indices = list(map(int, indices))
+        return as_stored(self.comparison.in_full(self.records(indices), self.pair_tables, self.gps[indices]))
 
     def statistics(self, pairs: Array) -> dict[str, Array]:
         """Return the stored values of an array of ROW, with the delays, Bayes factors and odds added."""
         stored = {name: pairs[name] for name in STORED_PAIR_NAMES}
-        return stored | pair_columns(stored, self.gps[pairs["row"]], self.gps[pairs["column"]], self.scalars)
+        row, column = pairs["row"], pairs["column"]
+        selection = self.networks.selection(self.seen_by[row], self.seen_by[column])
+        return stored | pair_columns(stored, self.gps[row], self.gps[column], self.scalars, selection)
+
+    def bounds(self, pairs: Array) -> dict[str, Array]:
+        """Return upper bounds on C, B and the odds for the screened ones of an array of ROW, else NaN."""
+        at_floor = pairs.copy()
+        is_screened = pairs["status"] == Status.BELOW_FLOOR
+        at_floor["log10_coherence"] = np.where(is_screened, np.log10(SCREENING_FLOOR), np.nan)
+        values = self.statistics(at_floor)
+        return {
+            name + BOUND: values[name] for name in ("log10_coherence", "log10_bayes_factor", "log10_odds")
+        }
 
     def joint_columns(
         self, pairs: Array, results: Mapping[tuple[int, int], JointValue] | None = None
@@ -369,11 +442,7 @@ class Scan:
             found = results[int(pairs["row"][at]), int(pairs["column"][at])]
             values[:, at], data[at] = found[:2], found.data
         replaced = pairs.copy()
-        replaced["log10_coherence"] = values[0]
-        # A pair that was screened out has no stored density of its delay.
-        if (unknown := np.isnan(pairs["log10_delay_prior"]) & (data != "")).any():
-            delays = abs(self.gps[pairs["column"]] - self.gps[pairs["row"]])[unknown]
-            replaced["log10_delay_prior"][unknown] = stored_delays(self.store).log10_density(delays)
+        replaced["log10_coherence"], replaced["log10_coherence_error"] = values
         derived = self.statistics(replaced)
         return {
             "log10_joint_coherence": values[0],

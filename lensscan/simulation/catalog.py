@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import lensscan
+from lensscan.cache.catalog_model import CatalogModel
 from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids
 from lensscan.catalog.limits import MOST_EVENTS, MOST_SAMPLES
@@ -19,14 +20,13 @@ from lensscan.cluster.scheduling import broadcast_tables
 from lensscan.cluster.worker_check import checked_client
 from lensscan.errors import InputError, whole_number
 from lensscan.files import PARTIAL, replacing_file
-from lensscan.model.detectors.networks import BUILTIN_NETWORKS, NETWORK_NAMES, Network
+from lensscan.model.detectors.networks import NETWORK_NAMES, Network
 from lensscan.model.detectors.times import Window, window_of, window_spans
 from lensscan.model.numerics import DAY
 from lensscan.model.population.definition import Model
 from lensscan.model.population.sources import Population
 from lensscan.model_files.loading import ModelLike, load_model
 from lensscan.model_files.networks import NetworkLike, load_network, network_toml
-from lensscan.pipeline.listing import DEFAULT_DELAY_NETWORK
 from lensscan.progress import Display
 from lensscan.simulation import REVISION
 from lensscan.simulation.drawing import (
@@ -147,9 +147,6 @@ def write_catalog(
     truth.to_csv(folder / "truth.csv", index=False)
     with replacing_file(folder / "catalog.csv") as draft:  # written last, so that it marks a finished catalog
         manifest.to_csv(draft, index=False)
-    if truth["image"].max() > 1 and len(networks) == 1 and networks[0].name != DEFAULT_DELAY_NETWORK:
-        name = networks[0].name if networks[0] in BUILTIN_NETWORKS.values() else folder / NETWORK_FILE
-        logger.warning("Scan with --network %s, so that the lensed delays are that network's.", name)
     return truth
 
 
@@ -159,13 +156,14 @@ def build_survey(
     """Return the model's population, with the networks' grids and the windows in which they observe.
 
     p_lens takes seconds to compute, so it is included only for `lensed` pairs under the power law. It is that
-    of the only network, or else of the one that a scan takes by default.
+    of the most sensitive network, which sees most of the pairs.
     """
     grids = selection_grids(networks)
     if not lensed or model.magnification.depends_on_delay:
         return Survey(Population(model), grids, windows)
-    (delay_grid,) = (grids if len(grids) == 1 else selection_grids([DEFAULT_DELAY_NETWORK])).values()
-    return Survey(LensingModel(model, delay_grid).finished(), grids, windows)
+    models = CatalogModel(LensingModel(model, next(iter(grids.values()))), windows, grids)
+    name = models.networks.names[-1] if len(grids) > 1 else networks[0].name
+    return Survey(models.seen_by(name).finished(), grids, windows)
 
 
 def _manifest(truth: pd.DataFrame, windows: tuple[Window, ...], network: str | pd.Series) -> pd.DataFrame:

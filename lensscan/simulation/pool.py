@@ -17,12 +17,12 @@ from lensscan.model.detectors.times import Window, window_of, window_spans
 from lensscan.model.numerics import Array
 from lensscan.progress import Display
 from lensscan.results.background import LensedPool, Pool
+from lensscan.results.scan import Scan
 from lensscan.simulation.drawing import check_threshold, draw_truth, for_each_event
 from lensscan.simulation.sources import Survey
 from lensscan.simulation.tasks import Sampling, summarise_events
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.statistics.record import PHASE
-from lensscan.store.reading import ScanStore, observing_grids, stored_windows
 from lensscan.store.tiles import event_blocks
 
 # Each event gets as many samples as the catalog's median event has, within this range. The range is a choice
@@ -33,12 +33,11 @@ SAMPLES = (1000, 5000)
 class Simulator:
     """The source of simulated events that resemble a store's, already fitted as a scan would fit them."""
 
-    def __init__(
-        self, client: Client, store: ScanStore, tables: PairTables, seed: int, display: Display
-    ) -> None:
+    def __init__(self, client: Client, scan: Scan, tables: PairTables, seed: int, display: Display) -> None:
         check_threshold(tables.population.model)
         self._client, self._tables, self._display = client, tables, display
-        self._windows, self._grids = stored_windows(store), observing_grids(store)
+        store, self._windows, self._grids = scan.store, scan.windows, scan.grids
+        self._population = scan.model.finished()
         self._held = np.sort(window_of(store.read("gps"), self._windows))
         self._samples = int(np.clip(np.median(store.read("effective_samples")), *SAMPLES))
         blocks = event_blocks(store.n_events, store.tile_size)
@@ -64,7 +63,7 @@ class Simulator:
         weights turn that division into the catalog's own.
         """
         truth, records = self._observe(self._windows, events, events)
-        alpha = selection_values(self._tables.population, self._grids).alpha_mixed
+        alpha = selection_values(self._population, self._grids).alpha_mixed
         expected = np.array(
             [(each.end - each.start) * 10 ** alpha[each.network].log10 for each in self._windows]
         )
@@ -77,7 +76,7 @@ class Simulator:
         """Simulate `events` events, `lensed` of them lensed, and return their truth table and records."""
         client, display, seed = self._client, self._display, int(self._rng.integers(2**62))
         grids = {window.network: self._grids[window.network] for window in windows}
-        observed = Survey(self._tables.population, grids, windows)
+        observed = Survey(self._population, grids, windows)
         with broadcast_tables(client, observed) as survey, broadcast_tables(client, self._tables) as tables:
             truth = draw_truth(client, survey, events, lensed, seed, display)
             sampling = Sampling(survey, seed, self._samples)

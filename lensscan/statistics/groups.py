@@ -156,16 +156,18 @@ class Arrivals:
         self._pairs, self._sets = population.delays, population.multiplets.get(images)
         self.chances = arrival_chances(windows, self._draw_delays())
 
-    def log10_time_delay_factor(self, gps: Array) -> float:
+    def log10_time_delay_factor(self, gps: Array, own: Population | None = None) -> float:
         """Return log10 of the density of these N GPS times if lensed, over that if unrelated.
 
         With T the live time, the times in order have the density p(delays) / (T F) if they are lensed, and N!
-        / T^N if they are unrelated.
+        / T^N if they are unrelated. `own` has the delays that these events' networks see, if they differ.
         """
-        if self._sets is not None:
-            density = self._sets.log10_delay_density(gps)
+        own = own or self._population
+        if (sets := own.multiplets.get(self._images)) is not None:
+            density = sets.log10_delay_density(gps)
         else:
-            density = float(self._pairs.log10_density(np.sort(gps)[1:] - gps.min()).sum())
+            assert own.delays is not None
+            density = float(own.delays.log10_density(np.sort(gps)[1:] - gps.min()).sum())
             density += math.log10(math.factorial(self._images - 1))
         fraction = sum(self.chances.values())
         return density + math.log10(self._live_time ** (gps.size - 1) / math.factorial(gps.size) / fraction)

@@ -1,25 +1,25 @@
-"""Turn a pair's coherence ratio C into its Bayes factor B and its odds, with factors of the whole catalog.
+"""Turn a pair's coherence ratio C into its Bayes factor B and its odds.
 
-    B                 = C alpha^2 / beta                                          Eq. (17) of the paper
-    time-delay factor = p_lens(delay) T / (2 F)                                   Eqs. (32) and (35)
+    B                 = C S_rs,   with S_rs = alpha_r alpha_s / beta_rs            Eq. (17) of the paper
+    time-delay factor = p_lens(delay) T / (2 F) x (alpha^2 / beta) / S_rs         Eqs. (32) and (35)
     prior odds        = n F (beta / alpha) tau / (1 - tau) / (n (n - 1) / 2)      Eq. (18)
     odds              = B x time-delay factor x prior odds                        Eq. (8)
 
-Here alpha is the detected fraction of unrelated events, and beta that of lensed pairs. T is the live time, F
-the probability that an image's later partner also arrives within an observing window, tau the mean optical
-depth, and n the number of events.
+Here alpha is the detected fraction of unrelated events, and beta that of lensed pairs. r and s are the
+networks that saw the pair. T is the live time, F the probability that an image's later partner also arrives
+within an observing window, tau the mean optical depth, and n the number of events in the catalog.
 
 Network r observes for a time T_r, and a part F_rs of F has the earlier image in network r and the later one
-in network s. If a fraction f of the events are lone images of lensed sources, then
+in network s. The whole catalog has the means
 
-    alpha = sum over r of (T_r / T) ((1 - f) alpha_r + f beta_r(N = 1)),
+    alpha = sum over r of (T_r / T) alpha_r,
     beta  = sum over r and s of (F_rs / F) beta_rs.
 
-Among detections, the data and times of two unrelated events have the density 2 Z_1 Z_2 / (T alpha)^2, and
-those of two images have Z_lensed p_lens(delay) / (T F beta). So B times the time-delay factor is exactly
-their likelihood ratio, however much the networks differ in sensitivity.
+Among detections, the times of two unrelated events have the density 2 alpha_r alpha_s / (T alpha)^2, and
+those of two images have beta_rs p_lens(delay) / (T F beta). The time-delay factor is the ratio of the two.
+With one network, its last two terms cancel.
 
-Each derived column is a stored value plus a finite constant, so an infinite coherence ratio passes through
+Each derived column is a stored value plus a finite term, so an infinite coherence ratio passes through
 without making a NaN. The columns may be NumPy or xarray arrays.
 
 "The paper" is Lo and Magaña Hernandez, arXiv:2104.09339. A store is a scan's saved output.
@@ -29,6 +29,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from lensscan.model.detectors.times import Window
 from lensscan.model.lensing.delays import DelayDistribution
@@ -62,7 +64,7 @@ class CatalogFactors:
 def catalog_factors(
     population: Population,
     windows: Sequence[Window],
-    delays: DelayDistribution,
+    delays: Mapping[NetworkPair, DelayDistribution],
     alpha: Mapping[str, Estimate],
     beta: Mapping[NetworkPair, Estimate],
     beta_single: Mapping[str, Estimate],
@@ -70,20 +72,18 @@ def catalog_factors(
 ) -> CatalogFactors:
     """Return a catalog's factors, by averaging each network's detected fractions over the observing windows.
 
-    `alpha` is for unlensed sources alone, and lone images are added here. `beta` needs each pair of networks
-    in one order only, because both images' magnifications have the same distribution.
+    `alpha` is for unlensed sources alone, and lone images are added here. `beta` and `delays` have each pair
+    of networks in both orders.
     """
     time_fractions = live_time_fractions(windows)
     unlensed = _average((weight, alpha[network]) for network, weight in time_fractions.items())
     single = _average((weight, beta_single[network]) for network, weight in time_fractions.items())
     mixed = with_lone_images(unlensed, single, population.lone_image_fraction)
 
-    fractions = pair_fractions(windows, delays)
+    by_delays = {each: pair_fractions(windows, each) for each in set(delays.values())}
+    fractions = {pair: by_delays[delays[pair]][pair] for pair in next(iter(by_delays.values()))}
     pair_fraction = sum(fractions.values())
-    pair = _average(
-        (fraction / pair_fraction, beta[networks if networks in beta else networks[::-1]])
-        for networks, fraction in fractions.items()
-    )
+    pair = _average((fraction / pair_fraction, beta[networks]) for networks, fraction in fractions.items())
 
     if population.model.prior_odds is None:
         depth = population.mean_optical_depth
@@ -140,7 +140,8 @@ def pair_terms(stored: Mapping[str, Any], gps_1: Any, gps_2: Any) -> dict[str, A
 def catalog_terms(scalars: Mapping[str, float]) -> dict[str, float]:
     """Return the constants that the catalog adds to `pair_terms`, for the columns that have one.
 
-    `scalars` holds the fields of `CatalogFactors`.
+    `scalars` holds the fields of `CatalogFactors`. The term of the odds holds for every pair. The other two
+    are those of the catalog's mean selection, and so hold for every pair only if it has one network.
     """
     selection = 2 * scalars["log10_alpha"] - scalars["log10_beta"]
     timing = math.log10(scalars["live_time"] / (2 * scalars["pair_fraction"]))
@@ -152,16 +153,19 @@ def catalog_terms(scalars: Mapping[str, float]) -> dict[str, float]:
 
 
 def pair_columns(
-    stored: Mapping[str, Any], gps_1: Any, gps_2: Any, scalars: Mapping[str, float]
+    stored: Mapping[str, Any], gps_1: Any, gps_2: Any, scalars: Mapping[str, float], selection: Sequence[Any]
 ) -> dict[str, Any]:
-    """Return the numeric pair columns by name, as the sums of `pair_terms` and `catalog_terms`."""
-    columns = pair_terms(stored, gps_1, gps_2)
-    return columns | {name: columns[name] + term for name, term in catalog_terms(scalars).items()}
+    """Return the numeric pair columns by name.
 
-
-def single_image_bayes_factor(log10_coherence: Any, scalars: Mapping[str, float]) -> Any:
-    """Return log10 of one event's Bayes factor for being lensed, C alpha / beta(N = 1).
-
-    `log10_coherence` is the event's single-image coherence ratio, and alpha excludes lone images.
+    `selection` holds log10 S_rs of each pair's networks and its error, as `CatalogNetworks` gives them.
     """
-    return log10_coherence + (scalars["log10_alpha_unlensed"] - scalars["log10_beta_single"])
+    columns, terms, (own, error) = pair_terms(stored, gps_1, gps_2), catalog_terms(scalars), selection
+    excess = own - np.float32(terms["log10_bayes_factor"])
+    return columns | {
+        "log10_bayes_factor": columns["log10_bayes_factor"] + own,
+        "log10_bayes_factor_error": np.hypot(stored["log10_coherence_error"], error),
+        "log10_time_delay_factor": columns["log10_time_delay_factor"]
+        + terms["log10_time_delay_factor"]
+        - excess,
+        "log10_odds": columns["log10_odds"] + terms["log10_odds"],
+    }

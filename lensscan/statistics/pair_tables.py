@@ -9,6 +9,7 @@ derives the two tables in the sum. They are built once for each model and sent t
 quasi-random points that every pair uses.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,36 @@ class PairTables(NamedTuple):
     ceiling: LensedTable  # a function E such that W is at most sqrt(E(m, d_1) E(m, d_2)), for screening
     kernel: KernelTables
     phase: bool = True  # whether phase and polarisation are among a pair's common parameters
+
+
+class NetworkTables(NamedTuple):
+    """What one network's detected images change in the tables that the events were fitted with."""
+
+    population: Population
+    kernel: KernelTables | None = None  # None if only the Morse differences change
+    # ln of the most by which the network's own ceiling E exceeds the one that the events' records hold
+    log_ceiling_excess: float = 0.0
+
+    def applied(self, tables: PairTables) -> PairTables:
+        """Return the tables of this network, given those of the fits."""
+        morse = np.ascontiguousarray(self.population.morse_fractions, np.float32)
+        kernel = self.kernel or tables.kernel._replace(morse=morse)
+        return tables._replace(population=self.population, kernel=kernel)
+
+
+def network_tables(
+    population: Population, fitted_with: PairTables, build: Callable[[], PairTables] | None
+) -> NetworkTables:
+    """Return what a network's `population` changes in the tables of the same model, `fitted_with`.
+
+    `build` returns the network's own tables, and is None if they are those. It is called only for a model
+    whose magnifications depend on the network.
+    """
+    if build is None or not population.model.magnification.depends_on_delay:
+        return NetworkTables(population)
+    own, held = build(), fitted_with.ceiling.root
+    excess = 4 * np.log(np.max(own.ceiling.root[held > 0] / held[held > 0]))
+    return NetworkTables(population, own.kernel, float(excess))
 
 
 def build_pair_tables(population: Population) -> PairTables:

@@ -11,20 +11,21 @@ P is an event's posterior under the reference prior, and C is the coherence rati
 the Gaussian mixtures fitted to its samples.
 """
 
+from collections.abc import Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from lensscan.model.numerics import Array
 from lensscan.statistics.kernels.pair import FLOAT_FIELDS, SCRATCH_LENGTH, Options, Pair, fill_tile
-from lensscan.statistics.pair_tables import FACTOR_POINTS_SHAPE, POINTS_SHAPE, PairTables
-from lensscan.statistics.record import RECORD_LENGTH
-from lensscan.statistics.status import NO_MORSE, Status
+from lensscan.statistics.networks import CatalogNetworks
+from lensscan.statistics.pair_tables import FACTOR_POINTS_SHAPE, POINTS_SHAPE, NetworkTables, PairTables
+from lensscan.statistics.record import LOG_CEILING, RECORD_LENGTH
+from lensscan.statistics.status import NO_MORSE, SCREENING_FLOOR, Status
 
-# A pair may be screened out if both its C and its overlap are below this. It is a choice: a lower floor keeps
-# more pairs that cannot matter, and costs time. docs/evidence/speed.md has what screening loses.
-SCREENING_FLOOR = 1e-2
 _FULL_EFFORT = 1e30  # an effort factor that lifts any C above every threshold in `kernels.precision`
+_DELAY_ROWS = 32  # rows whose delay prior is computed at once; a choice that keeps arrays in the CPU's cache
 
 
 class PairValues(NamedTuple):
@@ -72,3 +73,85 @@ def compare_tile(
     scratch = np.zeros(SCRATCH_LENGTH, np.float32)
     fill_tile(rows, columns, (times[0], times[1]), tables.kernel, options, scratch, values, codes)
     return PairValues(**dict(zip(Pair._fields, (*values, *codes), strict=True)))
+
+
+class Comparison(NamedTuple):
+    """The tables with which each pair of a catalog is compared, which are those of its own networks."""
+
+    networks: CatalogNetworks
+    by_network: Mapping[str, NetworkTables]  # by the names of the `delay_networks`
+
+    def compare(
+        self,
+        rows: Array,
+        columns: Array,
+        tables: PairTables,
+        *,
+        row_gps: Array,
+        column_gps: Array,
+        seen_by: tuple[Array, Array] | None = None,
+        **options: bool,
+    ) -> dict[str, Array]:
+        """Return the arrays of `compare_tile` by name, and `log10_delay_prior`, the lensed delay's density.
+
+        `tables` are those that the events were fitted with. `seen_by` has the indices of the rows' and the
+        columns' networks, if these are not the ones that observed at their times.
+        """
+        down, across = seen_by or (self.networks.at(row_gps), self.networks.at(column_gps))
+        blocks = list(product(np.unique(down).tolist(), np.unique(across).tolist())) or [(0, 0)]
+        if len(blocks) == 1:
+            return self._block(blocks[0], rows, columns, tables, row_gps, column_gps, options)
+        is_triangle = options.get("upper_triangle", False)
+        values: dict[str, Array] = {}
+        for block in (each for each in blocks if each[0] <= each[1] or not is_triangle):
+            i, j = np.flatnonzero(down == block[0]), np.flatnonzero(across == block[1])
+            own = options | {"upper_triangle": is_triangle and block[0] == block[1]}
+            part = self._block(block, rows[i], columns[j], tables, row_gps[i], column_gps[j], own)
+            values = values or _pending(part, (len(rows), len(columns)))
+            computed = np.nonzero(part["status"])
+            cells = np.array([i[computed[0]], j[computed[1]]])
+            if is_triangle:  # A pair's values do not depend on which of its events is the row.
+                cells.sort(axis=0)
+            for name, array in values.items():
+                array[cells[0], cells[1]] = part[name][computed]
+        return values
+
+    def in_full(self, records: Array, tables: PairTables, gps: Array) -> dict[str, Array]:
+        """Return the values [1] of the pair of two events: a scan's, or in full if it would be screened."""
+        arguments = records[:1], records[1:], tables
+        values = self.compare(*arguments, row_gps=gps[:1], column_gps=gps[1:])
+        if values["status"].item() == Status.BELOW_FLOOR:
+            values = self.compare(*arguments, row_gps=gps[:1], column_gps=gps[1:], screen=False, tiers=False)
+        return {name: value[0] for name, value in values.items()}
+
+    def _block(
+        self,
+        networks: tuple[int, int],
+        rows: Array,
+        columns: Array,
+        tables: PairTables,
+        row_gps: Array,
+        column_gps: Array,
+        options: Mapping[str, bool],
+    ) -> dict[str, Array]:
+        """Return what `compare` does, for rows that one network saw and columns that one network saw."""
+        own = self.by_network[self.networks.delay_network(networks)]
+        if own.log_ceiling_excess:
+            rows, columns = np.array(rows), np.array(columns)
+            for records in (rows, columns):  # Each holds the logarithm of the ceiling's square root.
+                records[:, LOG_CEILING] += own.log_ceiling_excess / 2
+        times = {"row_gps": row_gps, "column_gps": column_gps}
+        values = compare_tile(rows, columns, own.applied(tables), **times, **options)._asdict()
+        delays, delay_prior = own.population.delays, np.empty(values["status"].shape, np.float32)
+        assert delays is not None
+        for first in range(0, len(rows), _DELAY_ROWS):
+            some = slice(first, first + _DELAY_ROWS)
+            delay_prior[some] = delays.log10_density(column_gps - row_gps[some, None])
+        delay_prior[values["status"] == Status.PENDING] = np.nan
+        return values | {"log10_delay_prior": delay_prior}
+
+
+def _pending(like: Mapping[str, Array], shape: tuple[int, int]) -> dict[str, Array]:
+    """Return arrays of this shape in which every pair is pending, with the names and types of `like`."""
+    blanks = {"status": Status.PENDING, "morse_difference": NO_MORSE}
+    return {name: np.full(shape, blanks.get(name, np.nan), array.dtype) for name, array in like.items()}

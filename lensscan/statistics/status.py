@@ -15,3 +15,8 @@ class Status(IntEnum):
     COMPUTED = 1
     BELOW_FLOOR = 2  # screened out
     OUTSIDE_MODEL = 3  # the model can make the pair neither as lensed nor as unrelated events
+
+
+# A pair may be screened out if both its C and its overlap are below this. It is a choice: a lower floor keeps
+# more pairs that cannot matter, and costs time. docs/evidence/speed.md has what screening loses.
+SCREENING_FLOOR = 1e-2

@@ -49,7 +49,7 @@ class Background:
     seed: int
     events: int  # the number from which the unlensed pairs were made
     pairs: int  # the number that were drawn
-    catalog_pairs: int  # the number in the store's own catalog
+    catalog_pairs: int  # the number in the catalog from which the store's events were chosen
     tails: dict[str, Tail]  # by statistic
     lensed_sources: int = 0  # the number that were simulated to extend the tails
 
@@ -109,6 +109,10 @@ def event_identities(store: ScanStore) -> list[str]:
 def catalog_key(store: ScanStore) -> str:
     """Return a hash of all that a background depends on: the events in any order, the model and windows."""
     settings = [store.attributes.get(name) for name in ("model", "windows", "delay_network")]
+    held = store.attributes.get("networks") or {"names": []}
+    # A store of one network and of its own size keeps the key that it had before either was recorded.
+    if len(held["names"]) > 1 or store.attributes.get("catalog_size"):
+        settings += [held["names"], held["delay_networks"], store.attributes.get("catalog_size")]
     events = sorted(zip(event_identities(store), store.read("gps").tolist(), strict=True))
     return json_digest([*settings, stored_phase(store), events])[:32]
 
@@ -159,7 +163,10 @@ def read_background(store: ScanStore) -> Background | None:
         ) from error
     lensed = stated.get("lensed_sources", 0)
     return Background(
-        **settings, catalog_pairs=count_pairs(store.n_events), tails=tails, lensed_sources=lensed
+        **settings,
+        catalog_pairs=count_pairs(max(store.attributes.get("catalog_size") or 0, store.n_events)),
+        tails=tails,
+        lensed_sources=lensed,
     )
 
 

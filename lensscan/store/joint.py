@@ -15,6 +15,7 @@ import numpy as np
 
 from lensscan.files import json_digest, read_arrays
 from lensscan.model.numerics import Array
+from lensscan.store.networks import stored_networks
 from lensscan.store.reading import ScanStore
 from lensscan.store.storage import JOINT, Files
 
@@ -42,10 +43,9 @@ def event_keys(store: ScanStore) -> list[str]:
     return [json_digest(values)[:20] for values in zip(*columns, strict=True)]
 
 
-def model_key(store: ScanStore, model: Mapping[str, Any] | None = None) -> str:
-    """Return the key of all that weighs a run: the store's model, or this one as JSON, and its network."""
-    definition = {**(model or store.attributes["model"]), "name": None, "prior_odds": None}
-    return json_digest([definition, store.attributes["delay_network"]])[:20]
+def model_key(model: Mapping[str, Any], delay_network: str) -> str:
+    """Return the key of all that weighs a run: a model as JSON, and the network of its lensed images."""
+    return json_digest([{**model, "name": None, "prior_odds": None}, delay_network])[:20]
 
 
 def file_name(kind: str, events: Iterable[str], settings: Any = None) -> str:
@@ -151,12 +151,14 @@ def read_joint_values(store: ScanStore) -> dict[tuple[int, int], JointValue]:
     """Return the results under the store's own model, by the indices of the two events in rising order."""
     if not (values := JointFolder(store.location).values()):
         return {}
-    index, own = {key: number for number, key in enumerate(event_keys(store))}, model_key(store)
+    index, networks = {key: number for number, key in enumerate(event_keys(store))}, stored_networks(store)
+    seen_by = dict(zip(event_keys(store), networks.at(store.read("gps")).tolist(), strict=True))
+    own = {name: model_key(store.attributes["model"], name) for name in networks.delay_networks}
     current = {key: value for key, value in values.items() if key[0] in index and key[1] in index}
     found = {
         (min(index[first], index[second]), max(index[first], index[second])): value
         for (first, second, model), value in current.items()
-        if model == own
+        if model == own[networks.delay_network([seen_by[first], seen_by[second]])]
     }
     pairs, current_pairs = ({key[:2] for key in table} for table in (values, current))
     if outdated := len(pairs - current_pairs):

@@ -64,7 +64,8 @@ PAIR_VARIABLES = (
     _pair("log10_coherence", "C = Z_lensed / (Z_1 Z_2), under the model's populations"),
     _pair("log10_coherence_error", "one-sigma numerical error of log10_coherence"),
     _pair("log10_phase_factor", "the part of log10_coherence from phase and polarisation; 0 without phases"),
-    _pair("log10_bayes_factor", "B = C alpha^2 / beta, without the time delay", derived=True),
+    _pair("log10_bayes_factor", "B = C alpha_1 alpha_2 / beta, without the time delay", derived=True),
+    _pair("log10_bayes_factor_error", "its one-sigma numerical error", derived=True),
     _pair("log10_time_delay_factor", "p(delay given lensed) / p(delay given unrelated)", derived=True),
     _pair("log10_odds", "B x time-delay factor x prior odds", derived=True),
     _pair("log10_delay_prior", "density of lensed delays at the pair's delay, per second"),
@@ -129,11 +130,15 @@ VARIABLES = (*PAIR_VARIABLES, *EVENT_VARIABLES, *CATALOG_VARIABLES, *LABELS, SUM
 BY_NAME = {variable.name: variable for variable in VARIABLES}
 
 STORED_PAIR_NAMES = tuple(variable.name for variable in PAIR_VARIABLES if not variable.derived)
-SORTABLE_COLUMNS = tuple(
-    variable.name
-    for variable in PAIR_VARIABLES
-    if variable.name not in ("log10_delay_prior", "morse_difference", "morse_probability", "status")
+_NOT_SORTABLE = (
+    "log10_bayes_factor_error",
+    "log10_delay_prior",
+    "morse_difference",
+    "morse_probability",
+    "status",
 )
+SORTABLE_COLUMNS = tuple(variable.name for variable in PAIR_VARIABLES if variable.name not in _NOT_SORTABLE)
+BOUND = "_bound"  # ends the name of a column of upper bounds, for the pairs that were screened out
 # The columns that `rank` takes from the joint analyses.
 JOINT_STATISTICS = ("log10_joint_coherence", "log10_joint_bayes_factor", "log10_joint_odds")
 RANKING_COLUMNS = (*SORTABLE_COLUMNS, *JOINT_STATISTICS)

@@ -10,6 +10,7 @@ from lensscan.cache.selection import selection_grids
 from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.lensing.parameters import Lenses
 from lensscan.model_files.loading import load_model
+from lensscan.results.scan import Scan
 from lensscan.store.reading import ScanStore, stored_grid
 
 MODEL = load_model({"base": "paper-log-uniform", "masses": {"m_max": 200}})  # its tables are not shipped
@@ -76,7 +77,7 @@ def test_the_default_of_a_format_1_store_is_still_isolated_galaxies(tmp_path):
     zipfile.ZipFile(Path(__file__).parents[1] / "release/format-1.zip").extractall(tmp_path)
     store = ScanStore(tmp_path / "store.zarr")
     population, grid = (
-        delay_cache.LensingModel.of_store(store),
+        Scan(store).model,
         stored_grid(store, store.attributes["delay_network"]),
     )
     assert population.model.name == "default" and population.model.lenses == Lenses()

@@ -28,9 +28,7 @@ def tallied(tmp_path):
     tally = Tally(store.location, "default")
     tally.start_pairs(store)
     steps = (
-        tally.add_tile(
-            tile, TileResult(tile.n_pairs, 0, digest_tile(tile, read_tile(store, tile), store.scalars))
-        )
+        tally.add_tile(tile, TileResult(tile.n_pairs, 0, digest_tile(tile, read_tile(store, tile), store)))
         for tile in upper_tiles(12, 5)
     )
     return store, tally, steps

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 import lensscan
 from harness.samples import made_up_store, random_pairs
-from lensscan.cache.lensing_model import LensingModel
 from lensscan.model.selection.fractions import beta
 from lensscan.reporting.plots.candidate import odds_factors
 from lensscan.reporting.plots.catalog import ODDS_EDGES, survey_pairs
@@ -77,7 +76,7 @@ def test_the_drawn_densities_are_normalised(store):
 
 
 def test_epsilon_falls_and_averages_to_beta(store):
-    population, (grid,) = LensingModel.of_store(ScanStore(store)), observing_grids(ScanStore(store)).values()
+    population, (grid,) = Scan(ScanStore(store)).model, observing_grids(ScanStore(store)).values()
     edges = np.array([0, 0.3, 0.6, 1, 2, 10])
     fraction, _ = detected_fraction_by_redshift(population, grid, edges)
     sources = np.histogram(population.draw_redshifts(10**6, np.random.default_rng(0), lensed=True), edges)[0]

@@ -33,9 +33,10 @@ def toy_factors(*, windows=WINDOWS, lone=0.0, prior_odds=None, events=100):
     single = {name: Estimate(np.log10(LENSED @ seen), 0.03) for name, seen in DETECTED.items()}
     beta = {
         (a, b): Estimate(np.log10(LENSED @ (DETECTED[a] * DETECTED[b])), 0.02)
-        for a, b in [("deep", "deep"), ("deep", "shallow"), ("shallow", "shallow")]
+        for a in DETECTED
+        for b in DETECTED
     }
-    return catalog_factors(population, windows, delays, alpha, beta, single, events)
+    return catalog_factors(population, windows, dict.fromkeys(beta, delays), alpha, beta, single, events)
 
 
 def is_detected(times, kinds, rng):

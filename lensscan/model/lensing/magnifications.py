@@ -100,20 +100,12 @@ class PairClasses(_Classes):
 
     @cached_property
     def shares(self) -> Array:
-        """The fraction P(j
-
-        detected) of the detected pairs that belongs to each class.
-        """
+        """The fraction P(j | detected) of the detected pairs that belongs to each class."""
         return self.detected.sum(axis=(1, 2))
 
     @cached_property
     def given_delay(self) -> Array:
-        """The table of P(j, rho
-
-        t, detected) / P(j
-
-        detected), per unit of rho, as [delay, class, rho].
-        """
+        """The table [delay, class, rho] of P(j, rho | t, detected) / P(j | detected), per unit of rho."""
         broad = np.exp(-4 * np.abs(RHOS))  # the paper's distribution of rho, among detected pairs
         by_delay = self.detected.sum(axis=(0, 2), keepdims=True)
         joint = self.detected + np.multiply.outer(self.shares, broad / broad.sum())[:, None] * (

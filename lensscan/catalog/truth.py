@@ -18,10 +18,13 @@ _SAME_TIME = 1e-3  # s: the precision of the simulated times
 
 
 class Truth:
-    """The simulated source of each event of a scan. `sources` holds a label for each event."""
+    """The simulated source of each event of a scan. `sources` holds a label for each event.
 
-    def __init__(self, sources: Array) -> None:
-        self._sources = sources
+    `simulated_gps` has the times of all the events that were simulated with them, scanned or not.
+    """
+
+    def __init__(self, sources: Array, simulated_gps: Array) -> None:
+        self._sources, self.simulated_gps = sources, simulated_gps
         images = np.unique(sources, return_counts=True)[1]
         self.n_pairs = int(np.sum(images * (images - 1) // 2))
 
@@ -52,15 +55,16 @@ def read_truth(files: Array, gps: Array) -> Truth | None:
     Any other event counts as unrelated to all the rest.
     """
     parts = pd.Series(files, dtype=object).str.extract(r"^(.*)/samples/([^/]*)\.feather$")
-    sources, is_known = np.arange(gps.size), False
+    sources, times = np.arange(gps.size), []
     for folder, names in parts[1].groupby(parts[0]):
         if (table := _truth_table(Path(str(folder)))) is None:
             continue
         rows, at = table.reindex(names), names.index.to_numpy()
         if np.all(np.abs(rows["gps"].to_numpy() - gps[at]) < _SAME_TIME):
             # Each source takes the index of one of its events, which no other source can have.
-            sources[at], is_known = pd.Series(at).groupby(rows["source"].to_numpy()).transform("min"), True
-    return Truth(sources) if is_known else None
+            sources[at] = pd.Series(at).groupby(rows["source"].to_numpy()).transform("min")
+            times.append(table["gps"].to_numpy())
+    return Truth(sources, np.concatenate(times)) if times else None
 
 
 def _truth_table(folder: Path) -> pd.DataFrame | None:
