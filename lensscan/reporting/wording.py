@@ -87,6 +87,8 @@ def answer(pair: Mapping[str, Any]) -> str:
             "its odds are infinite, because the model allows one of the two only if it is lensed. That says "
             "nothing about whether they share a source, so no probability of chance can be given."
         )
+    if "false_alarm_probability" in pair:  # There is a background, but the size of the catalog is unknown.
+        return "its significance is unknown, because the store seems to hold only part of a catalog."
     if odds < 0:
         verdict = "it is most likely chance" if odds < -1 else "it is more likely chance than not"
         return f"{verdict}. The model puts the odds at {_ratio(-odds)} to 1 against lensing."

@@ -16,7 +16,7 @@ from lensscan.files import digest
 from lensscan.model.numerics import LN_10, YEAR, Array
 from lensscan.model.population.sources import Population
 from lensscan.results.scan import Scan
-from lensscan.statistics.odds import catalog_terms, single_image_bayes_factor
+from lensscan.statistics.odds import catalog_terms
 from lensscan.statistics.rate import PRIOR, Links, PairProbabilities, RatePosterior, rate_posterior
 from lensscan.store.background import catalog_key, event_identities, key_of_inputs
 from lensscan.store.lock import write_lock
@@ -56,7 +56,7 @@ class Rate:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The median, the 90% interval and upper limit, and the model's prediction, as `rate` gives them."""
-        image_pairs = 10 ** self.scan.scalars["log10_prior_odds"] * (self.scan.n_events - 1) / 2
+        image_pairs = 10 ** self.scan.scalars["log10_prior_odds"] * (self.scan.catalog_size - 1) / 2
         systems, limit = systems_per_pair(self.scan), self.posterior.limit(0.9)
         lower, upper = self.posterior.interval
         return {
@@ -98,7 +98,9 @@ class Rate:
 
     def notices(self) -> list[str]:
         """Return a sentence or two on each assumption that was made about the events."""
-        notices = []
+        notices = [self.scan.incomplete] if self.scan.incomplete else []
+        if others := self.scan.catalog_size - self.scan.n_events:
+            notices.append(f"The rate takes the catalog's {others:,} other events as real and unlensed.")
         if self.left_out:
             notices.append(
                 f"The rate leaves out {self.left_out:,} of the events, which the model cannot make unlensed "
@@ -137,7 +139,9 @@ def infer_rate(scan: Scan) -> Rate:
         )
     links = _read_links(scan, np.maximum(p_astro, _LEAST_P_ASTRO), np.where(usable, log_single, 0))
     assumed_real = np.flatnonzero(usable & np.isnan(scan.p_astro))
-    return Rate(rate_posterior(links), scan, int(np.sum(~usable)), assumed_real)
+    return Rate(
+        rate_posterior(links, scan.catalog_size - scan.n_events), scan, int(np.sum(~usable)), assumed_real
+    )
 
 
 def rate_if_any(scan: Scan) -> Rate | None:
@@ -159,7 +163,7 @@ def systems_per_pair(scan: Scan) -> float:
     if not stored_model(scan.store).magnification.depends_on_delay:
         return 1.0
     sets = {
-        images: sum(scan.arrivals(images).chances.values()) * 10 ** scan.detected_fraction(images).log10
+        images: sum(scan.arrivals(images).chances.values()) * 10 ** scan.mean_detected_fraction(images).log10
         for images in filter(scan.model.follows_lenses, (3, 4))
     }
     pairs = scan.scalars["pair_fraction"] * 10 ** scan.scalars["log10_beta"]
@@ -247,7 +251,7 @@ def log_single_ratios(store: ScanStore) -> Array:
         if np.isclose(mixed, unlensed, 1e-12, 0)
         else (mixed - unlensed) / (image - unlensed) * image / mixed
     )
-    log10_factor = single_image_bayes_factor(store.read("log10_single_image_coherence"), scalars)
+    log10_factor = store.read("log10_single_image_coherence") + np.log10(unlensed / image)
     with np.errstate(divide="ignore"):
         return -np.log((1 - lone) * 10 ** -np.maximum(log10_factor, -10) + lone)
 

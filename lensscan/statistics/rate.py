@@ -278,18 +278,21 @@ class RatePosterior(NamedTuple):
         return math.exp(np.interp(level, cumulative_integral(self.density, log_rates), log_rates))
 
 
-def rate_posterior(links: Links) -> RatePosterior:
-    """Return the posterior of the lensing rate under Jeffreys' prior. Each p_astro must exceed zero."""
+def rate_posterior(links: Links, others: int = 0) -> RatePosterior:
+    """Return the posterior of the lensing rate under Jeffreys' prior. Each p_astro must exceed zero.
+
+    The catalog holds so many `others` besides the events of `links`, which are real and have no partner.
+    """
     from scipy.interpolate import CubicSpline  # slow to import, and not needed to rank a large store
 
-    events, divisions = float(links.p_astro.sum()), Divisions(links)
+    events, divisions = float(links.p_astro.sum()) + others, Divisions(links)
     noise, highest = events * (1 / links.p_astro - 1), math.log(HIGHEST_RATE * events)
     beliefs = Beliefs(np.zeros(SIZES.size), np.ones(noise.size), np.zeros(divisions.pairs.shape[1]))
     nodes, counts, together, squared_reach = [], [], [], []
     for node in np.arange(math.log(_FEWEST_SYSTEMS), highest + _STEP, _STEP):
         for _ in range(_MOST_STEPS):
             size_fractions = (PRIOR_SYSTEMS + beliefs.systems) / (PRIOR_SYSTEMS + beliefs.systems).sum()
-            alone = links.p_astro @ beliefs.alone + 0.5 + noise  # the half keeps u above zero
+            alone = links.p_astro @ beliefs.alone + others + 0.5 + noise  # the half keeps u above zero
             weights = math.exp(node) * size_fractions * _ORDERS
             before, beliefs = beliefs, divisions.step(alone, weights)
             if _change(before, beliefs) < _TOLERANCE:

@@ -241,10 +241,7 @@ def time_unit(dispersion: Array | float, distance_fraction: Array | float, dista
 
 
 def axis_ratio_density(axis_ratio: Array, dispersion: Array, lenses: Lenses) -> Array:
-    """Return p(q
-
-    sigma), with sigma in km/s. It is normalised from the model's least axis ratio to 1.
-    """
+    """Return p(q | sigma), with sigma in km/s. It is normalised from the model's least axis ratio to 1."""
     scale = np.maximum(lenses.flattening + lenses.flattening_slope * dispersion, _LEAST_FLATTENING)
     kept = -np.expm1(-(((1 - lenses.min_axis_ratio) / scale) ** 2) / 2)
     flattening = (1 - axis_ratio) / scale

@@ -203,10 +203,7 @@ class MultipletClasses(_Classes):
         return total / (2**gaps * np.prod(magnifications, axis=0))
 
     def type_probabilities(self, delays: Array) -> Array:
-        """Return P(types
-
-        t, detected) with an axis for each image, given the seconds after the first.
-        """
+        """Return P(types | t, detected) with an axis for each image, given the seconds after the first."""
         return with_outliers(np.tensordot(self._given_delays(delays), self.types, axes=1))
 
     def log10_delay_density(self, times: Array) -> float:
@@ -230,17 +227,11 @@ class MultipletClasses(_Classes):
         return DetectedDraws(class_index, np.cumsum(np.exp(t), axis=0), rho)
 
     def _given_delays(self, delays: Array) -> Array:
-        """Return P(j
-
-        t, detected) for each class.
-        """
+        """Return P(j | t, detected) for each class."""
         return _normalised(self._ln_delay_terms(delays))
 
     def _ln_delay_terms(self, delays: Array) -> Array:
-        """Return ln P(j, t
-
-        detected) for each class, per unit of t.
-        """
+        """Return ln P(j, t | detected) for each class, per unit of t."""
         gaps = self._gaps
         offsets = (_ln_gaps(delays) - self.mean[:, :gaps])[:, None]
         return np.log(self.shares) + _ln_gaussian(offsets, self.covariance[:, :gaps, :gaps])[:, 0]
