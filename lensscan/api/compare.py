@@ -26,7 +26,7 @@ from lensscan.model.numerics import Array
 from lensscan.model_files.loading import ModelLike, load_model
 from lensscan.model_files.networks import NetworkLike, load_network
 from lensscan.pipeline.pairs import as_stored
-from lensscan.results.ranking import own_columns
+from lensscan.results.ranking import LAST_COLUMNS, own_columns
 from lensscan.results.scan import model_advice
 from lensscan.statistics.odds import pair_columns
 from lensscan.statistics.pair_tables import PairTables
@@ -108,7 +108,7 @@ def compare(
     values |= pair_columns(values, gps[0], gps[1:], catalog.scalars(size), selection)
     p_astro = np.array([info.p_astro for info in infos], float)
     columns = own_columns(values, np.array(names, object), p_astro, np.array([0]), np.array([1]))
-    columns["log10_bayes_factor_error"] = values["log10_bayes_factor_error"]
+    columns |= {name: values[name] for name in LAST_COLUMNS}
 
     notices += model_advice(definition.name, names, flags, "Compare them with model={!r}".format)
     if catalog_size is None and definition.prior_odds is None:

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 from lensscan.reporting.tables import (
     GAP,
+    format_of,
+    rows_of,
     save_table,
-    shown_rows,
     strict_json,
     text_cell,
     text_width,
@@ -59,9 +60,9 @@ def deliver(batches: Iterable[DataFrame], arguments: argparse.Namespace, first: 
 
     A narrow terminal keeps the columns `first` in any case.
     """
-    is_text = arguments.format == "table" and arguments.output is None
-    chosen = ((batch, with_columns(batch, arguments.columns)) for batch in batches)
-    batches = (with_bounds(whole, list(part.columns)) if is_text else part for whole, part in chosen)
+    if format_of(arguments.output, arguments.format) in ("table", "latex"):
+        batches = map(with_bounds, batches)
+    batches = (with_columns(batch, arguments.columns) for batch in batches)
     if arguments.output is not None:
         save_table(batches, arguments.output, arguments.format, overwrite=arguments.overwrite)
         logger.info("Wrote %s.", arguments.output)
@@ -83,10 +84,8 @@ def _print(batches: Iterable[DataFrame], output_format: str, first: Sequence[str
     batches = iter(batches)
     start = next(batches)
     shown = fitting_columns(start, _width(), first)
-    write_table(
-        (with_bounds(batch, shown) for batch in itertools.chain([start], batches)), sys.stdout, "table"
-    )
-    if (others := [name for name in shown_rows(start[:0])[0].columns if name not in shown]) and len(start):
+    write_table((batch[shown] for batch in itertools.chain([start], batches)), sys.stdout, "table")
+    if (others := [name for name in start.columns if name not in shown]) and len(start):
         sys.stdout.flush()
         logger.info("%s", textwrap.fill(f"Not shown: {', '.join(others)}. {remedy}", _width()))
 
@@ -97,10 +96,9 @@ def _width() -> int:
 
 def fitting_columns(table: DataFrame, width: int, first: Sequence[str] = ()) -> list[str]:
     """Return the main columns that fit in `width` cells, in order. The names and `first` always stay."""
-    table, rows = shown_rows(table)
     names = list(table.columns)
     widths = dict(zip(names, map(text_width, names), strict=True))
-    for row in rows:
+    for row in rows_of(table):
         for name, value in zip(names, row, strict=True):
             widths[name] = max(widths[name], text_width(text_cell(name, value)))
     kept = {name for name in (*_NAMES, *first, *names[:1]) if name in widths}

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import logging
+import re
 import shutil
 import sys
 import textwrap
@@ -76,7 +77,7 @@ def run_rank(arguments: argparse.Namespace) -> None:
     parts = lensscan.rank(arguments.store, run=arguments.runs, iterator=True, **keywords)
     start = next(parts)
     # A narrow terminal keeps the Bayes factors that were asked for, beside the one that they differ from.
-    asked = [name for name in start.columns if name.startswith("log10_bayes_factor_")]
+    asked = [name for name in start.columns if re.fullmatch("log10_bayes_factor_(?!error$).+", name)]
     first = [arguments.by, *asked, *["log10_bayes_factor"] * bool(asked)]
     deliver(itertools.chain([start], parts), arguments, first)
 

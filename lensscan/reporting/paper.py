@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from lensscan.model.numerics import DAY
-from lensscan.reporting.tables import TYPESET, Typeset, latex_number, latex_text
+from lensscan.reporting.tables import TYPESET, Typeset, UpperBound, latex_number, latex_text, with_bounds
 from lensscan.reporting.wording import STATISTICS, is_upper_bound
 from lensscan.results.scan import Scan
 from lensscan.store.background import STATISTICS as BACKGROUND_STATISTICS
 from lensscan.store.networks import delays_of_networks
-from lensscan.store.variables import BOUND
 
 _B = "log10_bayes_factor"
 _LOG = r"$\log_{10}"
@@ -57,7 +56,7 @@ def paper_table(scan: Scan, parts: Iterable[pd.DataFrame], by: str) -> pd.DataFr
     }
     for model in models:
         headings[f"{_B}_{model}"] = f"{_HEADINGS[_B]} ({latex_text(model.replace('_', '-'))})"
-    rows = [[_cell(name, row) for name in headings] for row in ranked.to_dict("records")]
+    rows = [[_cell(name, row) for name in headings] for row in with_bounds(ranked).to_dict("records")]
     numbers = [{key: value for _, values in row for key, value in values.items()} for row in rows]
     table = pd.DataFrame(numbers, columns=None if numbers else list(headings))
     caption = _caption(scan, by, headings)
@@ -108,9 +107,9 @@ def _cell(name: str, row: Mapping[Any, Any]) -> tuple[str, dict[str, Any]]:
             shown = float(f"{shown + 10.0 ** -_decimals(value, 1):.1g}")
         text = "--" if math.isnan(value) else f"${'<' * is_bound}{latex_number(f'{shown:.{digits}g}')}$"
         return text, {name: shown, "upper_limit": is_bound}
-    if not math.isnan(bound := row.get(name + BOUND, math.nan)):
-        bound = math.ceil(bound * 10**_DECIMALS_WITHOUT_ERROR) / 10**_DECIMALS_WITHOUT_ERROR
-        return f"$<{_typeset(bound, _DECIMALS_WITHOUT_ERROR)[1:]}", {name: value, name + BOUND: bound}
+    if isinstance(value, UpperBound):
+        bound = math.ceil(value * 10**_DECIMALS_WITHOUT_ERROR) / 10**_DECIMALS_WITHOUT_ERROR
+        return f"$<{_typeset(bound, _DECIMALS_WITHOUT_ERROR)[1:]}", {name: -math.inf}
     # A value under another model has about the error of the scan's own.
     decimals = error_decimals(row.get(f"{name}_error", row[f"{_B}_error"]))
     text, values = _typeset(value, decimals), {name: round(value, decimals)}

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from lensscan.errors import InputError
 from lensscan.files import check_writable, replacing_file
-from lensscan.store.variables import BOUND
+from lensscan.statistics.status import SCREENING_FLOOR
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,6 +70,11 @@ def with_columns(table: DataFrame, columns: str | Sequence[str] | None) -> DataF
     return table[list(dict.fromkeys(names))]
 
 
+def format_of(output: str | Path | None, stated: str) -> str:
+    """Return the format that a file's suffix names, or else the `stated` one."""
+    return _SUFFIXES.get(Path(output or "").suffix.lower(), stated)
+
+
 def save_table(
     batches: Iterable[DataFrame], output: str | Path, stated: str = "table", *, overwrite: bool
 ) -> None:
@@ -78,7 +83,7 @@ def save_table(
     The file's suffix chooses the format. `stated` is the user's --format, which serves for an unknown suffix.
     """
     path = Path(output).expanduser()
-    table_format = _SUFFIXES.get(path.suffix.lower(), stated)
+    table_format = format_of(path, stated)
     if path.suffix.lower() not in _SUFFIXES and stated == "table":
         raise InputError(f"{path}: the name does not tell the format. End it in {', '.join(_SUFFIXES)}.")
     if stated not in ("table", table_format):
@@ -111,26 +116,31 @@ def rows_of(table: DataFrame) -> Iterator[tuple[Any, ...]]:
     return zip(*columns, strict=True)
 
 
-def shown_rows(table: DataFrame) -> tuple[DataFrame, list[list[Any]]]:
-    """Return a table as it is shown to people, and its rows.
+def with_bounds(table: DataFrame) -> DataFrame:
+    """Return a table of `rank` for people to read, in which a screened pair's C, B and odds are upper bounds.
 
-    A column of upper bounds is left out. Each bound takes the place of its value, which then has no error.
+    Such a pair has no errors. Any other table is returned as it is.
     """
-    bounded = [name for name in table.columns if f"{name}{BOUND}" in table]
-    shown = table.drop(columns=[name + BOUND for name in bounded])
-    names, rows = list(shown.columns), list(map(list, rows_of(shown)))
-    for name in bounded:
-        for row, (bound,) in zip(rows, rows_of(table[[name + BOUND]]), strict=True):
-            if not math.isnan(bound):
-                row[names.index(name)] = UpperBound(bound)
-                if f"{name}_error" in names:
-                    row[names.index(f"{name}_error")] = None
-    return shown, rows
+    import numpy as np
 
-
-def with_bounds(table: DataFrame, names: Sequence[str]) -> DataFrame:
-    """Return these columns of a table, and the columns of upper bounds that belong to them."""
-    return table[list(dict.fromkeys([*names, *(name + BOUND for name in names if name + BOUND in table)]))]
+    if "log10_prior_odds" not in table.attrs or not (screened := table["status"] == "below_floor").any():
+        return table
+    floor = 0 * table["log10_selection_factor"] + math.log10(SCREENING_FLOOR)
+    bayes_factor = floor + table["log10_selection_factor"]
+    odds = bayes_factor + table["log10_time_delay_factor"] + table.attrs["log10_prior_odds"]
+    columns = {
+        name: table[name].mask(screened) for name in ("log10_coherence_error", "log10_bayes_factor_error")
+    }
+    for name, bound in (
+        ("log10_coherence", floor),
+        ("log10_bayes_factor", bayes_factor),
+        ("log10_odds", odds),
+    ):
+        cells = zip(screened, bound, table[name], strict=True)
+        columns[name] = np.array(
+            [UpperBound(most) if is_out else value for is_out, most, value in cells], object
+        )
+    return table.assign(**columns)
 
 
 def text_cell(name: str, value: Any) -> str:
@@ -179,9 +189,9 @@ def strict_json(value: Any) -> str:
 
 def _write_text(batches: Iterable[DataFrame], file: TextIO) -> None:
     widths: list[int] = []
-    for batch, rows in map(shown_rows, batches):
+    for batch in batches:
         names = list(batch.columns)
-        lines = [list(map(text_cell, names, row)) for row in rows]
+        lines = [list(map(text_cell, names, row)) for row in rows_of(batch)]
         if not widths:
             lines.insert(0, names)
             widths = [0] * len(names)
@@ -222,7 +232,7 @@ def _write_json(batches: Iterable[DataFrame], file: TextIO) -> None:
 
 def _write_latex(batches: Iterable[DataFrame], file: TextIO) -> None:
     """Write a tabular environment that needs no package."""
-    for index, (batch, rows) in enumerate(map(shown_rows, batches)):
+    for index, batch in enumerate(batches):
         names = list(batch.columns)
         if TYPESET in batch.attrs:
             _write_typeset(batch.attrs[TYPESET], file)
@@ -230,7 +240,7 @@ def _write_latex(batches: Iterable[DataFrame], file: TextIO) -> None:
         if index == 0:
             alignment = "".join("r" if is_number else "l" for is_number in _numeric(batch))
             file.write(_tabular_start(alignment, map(latex_text, names)))
-        for row in rows:
+        for row in rows_of(batch):
             file.write(" & ".join(map(_latex_cell, names, row)) + " \\\\\n")
     file.write(_TABULAR_END)
 
@@ -278,7 +288,7 @@ def _write_parquet(batches: Iterable[DataFrame], path: Path) -> None:
 
 
 def _numeric(table: DataFrame) -> list[bool]:
-    return [dtype.kind in "fiu" for dtype in table.dtypes]
+    return [dtype.kind in "fiu" or name.startswith("log10_") for name, dtype in table.dtypes.items()]
 
 
 def _is_missing(value: Any) -> bool:

@@ -41,6 +41,7 @@ _FIRST_OF_BACKGROUND = (
     "false_alarm_probability_error",
     "upper_limit",
 )
+LAST_COLUMNS = ("log10_bayes_factor_error", "log10_selection_factor")
 # These columns are left empty if the size of the catalog is unknown.
 _OF_CATALOG = (
     "false_alarm_probability",
@@ -191,15 +192,14 @@ class PairTable:
         columns |= chance | scan.joint_columns(rows)
         if scan.truth is not None:
             columns["truly_lensed"] = scan.truth.is_lensed(rows)
-        error = values["log10_bayes_factor_error"]
-        columns["log10_bayes_factor_error"] = np.where(
-            rows["status"] == Status.BELOW_FLOOR, np.float32("nan"), error
-        )
+        columns |= {name: values[name] for name in LAST_COLUMNS}
         if scan.incomplete:
             columns |= {
                 name: np.full(len(rows), np.nan, np.float32) for name in _OF_CATALOG if name in columns
             }
-        return pd.DataFrame(columns)
+        table = pd.DataFrame(columns)
+        table.attrs["log10_prior_odds"] = scan.scalars["log10_prior_odds"]
+        return table
 
     def identified(self) -> str | None:
         """Return how many of a simulated catalog's lensed pairs were identified, or None for a real one."""
@@ -246,7 +246,7 @@ def ranked_tables(
 ) -> Iterator[pd.DataFrame]:
     """Return the table of `rank` as an iterator over one or more consecutive parts of it.
 
-    Each of `more` adds its columns at the end. The table of all pairs also has `Scan.bounds`.
+    Each of `more` adds its columns at the end.
     """
     check_sortable(by)
     top = None if top is None else whole_number("top", top)
@@ -255,7 +255,6 @@ def ranked_tables(
         logger.info("Probabilities are those of %s, among %s", table.statistic, scan.background.describe())
     for advice in filter(None, [scan.incomplete, *scan.advice()]):
         logger.warning("%s", advice)
-    more = [*more, scan.bounds] if top is None else more
     if (identified := table.identified()) is not None:
         logger.info("%s", identified)
     return (

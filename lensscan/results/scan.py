@@ -26,7 +26,7 @@ from lensscan.model.selection.fractions import Estimate, images_beta
 from lensscan.results.event_lookup import find_events
 from lensscan.statistics.groups import Arrivals
 from lensscan.statistics.odds import pair_columns
-from lensscan.statistics.status import SCREENING_FLOOR, Status
+from lensscan.statistics.status import Status
 from lensscan.store.background import Background, read_background
 from lensscan.store.formats import DOUBTFUL_NOTICE
 from lensscan.store.joint import JointValue, read_joint_values
@@ -34,7 +34,6 @@ from lensscan.store.networks import stored_networks
 from lensscan.store.reading import ScanStore, observing_grids, stored_phase, stored_windows
 from lensscan.store.tiles import Tile, count_pairs, event_blocks, is_candidate, read_maxima, read_tile
 from lensscan.store.variables import (
-    BOUND,
     BY_NAME,
     EVENT_COLUMNS,
     STORED_EVENT_NAMES,
@@ -417,16 +416,6 @@ class Scan:
         row, column = pairs["row"], pairs["column"]
         selection = self.networks.selection(self.seen_by[row], self.seen_by[column])
         return stored | pair_columns(stored, self.gps[row], self.gps[column], self.scalars, selection)
-
-    def bounds(self, pairs: Array) -> dict[str, Array]:
-        """Return upper bounds on C, B and the odds for the screened ones of an array of ROW, else NaN."""
-        at_floor = pairs.copy()
-        is_screened = pairs["status"] == Status.BELOW_FLOOR
-        at_floor["log10_coherence"] = np.where(is_screened, np.log10(SCREENING_FLOOR), np.nan)
-        values = self.statistics(at_floor)
-        return {
-            name + BOUND: values[name] for name in ("log10_coherence", "log10_bayes_factor", "log10_odds")
-        }
 
     def joint_columns(
         self, pairs: Array, results: Mapping[tuple[int, int], JointValue] | None = None

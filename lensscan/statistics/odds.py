@@ -163,6 +163,7 @@ def pair_columns(
     excess = own - np.float32(terms["log10_bayes_factor"])
     return columns | {
         "log10_bayes_factor": columns["log10_bayes_factor"] + own,
+        "log10_selection_factor": own,
         "log10_bayes_factor_error": np.hypot(stored["log10_coherence_error"], error),
         "log10_time_delay_factor": columns["log10_time_delay_factor"]
         + terms["log10_time_delay_factor"]

@@ -138,7 +138,6 @@ _NOT_SORTABLE = (
     "status",
 )
 SORTABLE_COLUMNS = tuple(variable.name for variable in PAIR_VARIABLES if variable.name not in _NOT_SORTABLE)
-BOUND = "_bound"  # ends the name of a column of upper bounds, for the pairs that were screened out
 # The columns that `rank` takes from the joint analyses.
 JOINT_STATISTICS = ("log10_joint_coherence", "log10_joint_bayes_factor", "log10_joint_odds")
 RANKING_COLUMNS = (*SORTABLE_COLUMNS, *JOINT_STATISTICS)

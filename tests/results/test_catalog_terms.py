@@ -13,7 +13,7 @@ from lensscan.catalog.completeness import why_incomplete
 from lensscan.catalog.releases.published import published_events
 from lensscan.catalog.runs import observing_windows
 from lensscan.errors import InputError
-from lensscan.reporting.tables import write_table
+from lensscan.reporting.tables import with_bounds, write_table
 
 O1, O3 = ((gps - O4_TIME) / DAY for gps in (1_127_000_000, 1_240_000_000))
 # The runs alternate, so that a tile mixes them on both sides of its diagonal.
@@ -22,7 +22,7 @@ EVENTS = {
     "o1_a": {"day": O1, "distance": 900.0},
     "o3_b": {"day": O3 + 3, "distance": 2300.0},
     "o1_b": {"day": O1 + 1, "distance": 1000.0},
-    "o3_far": {"day": O3 + 9, "ra": 1.45},
+    "o3_far": {"day": O3 + 9, "ra": 1.6},
 }
 OWN = ["log10_coherence", "log10_bayes_factor", "log10_bayes_factor_error"]
 
@@ -100,17 +100,17 @@ def test_a_manifests_network_gives_the_lensed_delays_and_a_new_one_replaces_them
 
 def test_a_screened_pair_is_bounded_in_the_list_and_computed_when_named(mixed, folder):
     names = "o3_a", "o3_far"
-    table = lensscan.rank(mixed, top=None)
+    table = with_bounds(lensscan.rank(mixed, top=None))
     listed, named = table.set_index(["event_1", "event_2"]).loc[names], pair(mixed, *names)
     assert (listed["status"], named["status"]) == ("below_floor", "computed")
     assert named["log10_coherence_error"] > 0
     for name in ("log10_coherence", "log10_bayes_factor", "log10_odds"):
-        assert -np.inf < named[name] < listed[f"{name}_bound"]
+        assert -np.inf < named[name] < listed[name] < 0
     compared = lensscan.compare(*(folder / f"{name}.csv" for name in names))
     assert compared[OWN].tolist() == pytest.approx(named[OWN].tolist(), abs=1e-4)
     write_table([table], text := io.StringIO(), "table")
     (line,) = (line for line in text.getvalue().splitlines() if line.split()[:2] == list(names))
-    assert line.split()[5:7] == ["<-2.000", "-"] and "_bound" not in text.getvalue()
+    assert line.split()[5:7] == ["<-2.000", "-"]
 
 
 def test_a_chosen_pair_has_no_significance_until_its_catalogs_size_is_known(scan, caplog):

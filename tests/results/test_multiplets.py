@@ -39,7 +39,9 @@ def client():
 def scanned(tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("groups")
     catalog = write_catalog(folder / "catalog", EVENTS)
-    lensscan.scan(catalog, output=folder / "store", tile_size=3, client=client, progress=False)
+    lensscan.scan(
+        catalog, output=folder / "store", tile_size=3, catalog_size=len(EVENTS), client=client, progress=False
+    )
     return folder / "store"
 
 

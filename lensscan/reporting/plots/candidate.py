@@ -18,7 +18,6 @@ from lensscan.model.posterior import chirp_mass_of
 from lensscan.reporting.plots.style import IMAGE_COLOURS, JOINT, image_labels, new_figure
 from lensscan.reporting.wording import fixed
 from lensscan.results.candidate import NO_SPIN_FLAGS, Candidate
-from lensscan.statistics.odds import catalog_terms
 
 _FOR, _AGAINST = "#2e8b57", "#b2453c"
 _BINS = 120
@@ -101,19 +100,13 @@ def _label_in_decades(axes: Axes) -> None:
 
 def odds_factors(pair: Mapping[str, float], scalars: Mapping[str, float]) -> dict[str, float]:
     """Return the terms that add up to a pair's log10_odds: Eq. (8) of the paper, with B taken apart."""
-    # An infinite C hides the pair's own selection term, so the catalog's mean stands in for it.
-    selection = (
-        pair["log10_bayes_factor"] - pair["log10_coherence"]
-        if np.isfinite(pair["log10_coherence"])
-        else catalog_terms(scalars)["log10_bayes_factor"]
-    )
     phase = pair["log10_phase_factor"] if pair["morse_probability"] > 0 else None
     return {
         "Masses and spin": pair["log10_overlap"] - pair["log10_sky_overlap"],
         "Sky": pair["log10_sky_overlap"],
         "Distances and\npopulation": pair["log10_coherence"] - pair["log10_overlap"] - (phase or 0),
         **({} if phase is None else {"Phase": phase}),
-        "Selection": selection,
+        "Selection": pair["log10_selection_factor"],
         "Time delay": pair["log10_time_delay_factor"],
         "Prior odds": scalars["log10_prior_odds"],
     }
