@@ -81,11 +81,13 @@ class CatalogModel:
         """The networks in order of sensitivity, with their detected fractions."""
         values = self._selection
         names = list(values.alpha)
-        alphas = (np.array([part[name] for name in names]) for part in (values.alpha_mixed, values.alpha))
+        mixed, unlensed = (
+            np.array([part[name] for name in names]) for part in (values.alpha_mixed, values.alpha)
+        )
         single = np.array([values.beta_single[name] for name in names])
         beta = np.array([[values.beta[first, second] for second in names] for first in names])
         return CatalogNetworks(
-            self.windows, names, list(map(self._delay_network, names)), *alphas, single, beta
+            self.windows, names, list(map(self._delay_network, names)), mixed, unlensed, single, beta
         )
 
     def scalars(self, catalog_size: int) -> dict[str, float]:

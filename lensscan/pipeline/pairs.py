@@ -176,10 +176,15 @@ def _compute(
     rows: _Events, columns: _Events, tables: PairTables, comparison: Comparison, upper_triangle: bool
 ) -> dict[str, Array]:
     """Return every stored pair variable [row, column] of these events, or only their upper triangle."""
-    times = {"row_gps": rows.gps, "column_gps": columns.gps}
-    return as_stored(
-        comparison.compare(rows.records, columns.records, tables, **times, upper_triangle=upper_triangle)
+    values = comparison.compare(
+        rows.records,
+        columns.records,
+        tables,
+        row_gps=rows.gps,
+        column_gps=columns.gps,
+        upper_triangle=upper_triangle,
     )
+    return as_stored(values)
 
 
 def _complete(

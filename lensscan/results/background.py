@@ -98,10 +98,16 @@ class Scoring(NamedTuple):
         The first axis follows STATISTICS. Time-shifted events keep the networks of their `origins`, the GPS
         times from which the rows and the columns were shifted. `options` are passed on to `compare_tile`.
         """
-        networks, times = self.comparison.networks, {"row_gps": row_gps, "column_gps": column_gps}
+        networks = self.comparison.networks
         down, across = map(networks.at, origins or (row_gps, column_gps))
         stored = self.comparison.compare(
-            rows, columns, self.tables, **times, seen_by=(down, across), **options
+            rows,
+            columns,
+            self.tables,
+            row_gps=row_gps,
+            column_gps=column_gps,
+            seen_by=(down, across),
+            **options,
         )
         scores = pair_columns(
             stored, row_gps[:, None], column_gps, self.scalars, networks.selection(down[:, None], across)

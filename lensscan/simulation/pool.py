@@ -36,7 +36,7 @@ class Simulator:
     def __init__(self, client: Client, scan: Scan, tables: PairTables, seed: int, display: Display) -> None:
         check_threshold(tables.population.model)
         self._client, self._tables, self._display = client, tables, display
-        store, self._windows, self._grids = scan.store, scan.windows, scan.grids
+        store, self._windows, self._grids = scan.store, tuple(scan.windows), scan.grids
         self._population = scan.model.finished()
         self._held = np.sort(window_of(store.read("gps"), self._windows))
         self._samples = int(np.clip(np.median(store.read("effective_samples")), *SAMPLES))

@@ -140,8 +140,10 @@ class Comparison(NamedTuple):
             rows, columns = np.array(rows), np.array(columns)
             for records in (rows, columns):  # Each holds the logarithm of the ceiling's square root.
                 records[:, LOG_CEILING] += own.log_ceiling_excess / 2
-        times = {"row_gps": row_gps, "column_gps": column_gps}
-        values = compare_tile(rows, columns, own.applied(tables), **times, **options)._asdict()
+        tables = own.applied(tables)
+        values = compare_tile(
+            rows, columns, tables, row_gps=row_gps, column_gps=column_gps, **options
+        )._asdict()
         delays, delay_prior = own.population.delays, np.empty(values["status"].shape, np.float32)
         assert delays is not None
         for first in range(0, len(rows), _DELAY_ROWS):
