@@ -140,6 +140,13 @@ def random_pairs(n_events, seed):
     return pairs | {"morse_difference": morse, "status": status}
 
 
+def set_values(store, name, where, values):
+    """Change some values of one of a store's small arrays."""
+    whole = store.read(name)
+    whole[where] = values
+    store.array(name).write(whole)
+
+
 def made_up_store(path, pairs, *, tile_size, names=None, pending=()):
     """A store of given pair values, with alpha 1e-3, beta 1e-4, T / 2F 1e7 and prior odds 1e-5."""
     n_events = len(pairs["status"])

@@ -14,7 +14,6 @@ LONG_CHECKS = (
         for page in ("tutorial", "example-o3", "simulation", "report", "source")
     ),
     "test_the_notebook_runs",
-    "test_random_edits_in_s3",
     "test_one_worker_and_one_tile_give_identical_values",
     *(f"test_the_models_with_lenses_weigh_any_number_of_images[{images}]" for images in (1, 3)),
     "test_a_network_file_gives_the_selection_of_its_built_in_twin",

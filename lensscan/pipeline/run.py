@@ -159,6 +159,8 @@ class ScanRun:
             if (event := journaled.get(each.key))
             and event.row.file == each.entry.file
             and event.row.has_context_of(each.entry, strict=True)
+            # A scan without --update fits a renamed event anew. Only its stored fit has pairs.
+            and not (each.earlier and each.earlier.row.samples_key == event.row.samples_key)
         }
         self.unfitted = {index: each for index, each in self.missing.items() if index not in self.resumed}
         if done := len(inputs) - len(self.unfitted):

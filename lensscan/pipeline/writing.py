@@ -148,8 +148,8 @@ def write_events(
             records[index] = journal.record(events[block.start + index])
         return records
 
-    revision, extends = Revision(location), table.extends(base)
     own = old if old is not None and old.location == location else None
+    revision, extends = Revision(location, own), table.extends(base)
     if own is None:
         revision.drop()
     else:

@@ -150,12 +150,6 @@ class ChunkedArray:
             content = self._compressor.encode(plain)
             self._files.write(self.chunk_path(index), content + _checksum(content))
 
-    def __setitem__(self, key: Any, values: Any) -> None:
-        """Change some values of a small array, by writing all of it again."""
-        whole = self.read()
-        whole[key] = values
-        self.write(whole)
-
     def _chunk(self, index: Index) -> Array:
         if self._remembered is None:
             return self._read_chunk(index)

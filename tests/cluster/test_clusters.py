@@ -11,7 +11,7 @@ from distributed import KilledWorker, LocalCluster, Security
 
 import lensscan
 from harness.faults import EVENTS, assert_same_store, first_rows
-from harness.samples import threaded_client, write_catalog
+from harness.samples import cheap_scans, threaded_client, write_catalog
 from harness.services import CLUSTER, certificates, s3_bucket
 from lensscan.cli import main
 from lensscan.cluster import scheduling, worker_check
@@ -26,7 +26,7 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0
 
 @pytest.fixture(scope="module")
 def client():
-    with threaded_client(workers=1) as client:
+    with cheap_scans(), threaded_client(workers=1) as client:
         yield client
 
 

@@ -50,7 +50,7 @@ def copy_of(tmp_path):
 def work(monkeypatch):
     """The files that were fitted, and the number of pairs that were computed."""
     done = {"files": [], "pairs": 0}
-    read_and_fit, compute = event_task.read_and_fit, pair_task._compute
+    read_and_fit, compute, check = event_task.read_and_fit, pair_task._compute, pair_task._reproduces_tile
 
     def counted_fit(wanted, tables):
         event, record = read_and_fit(wanted, tables)
@@ -58,11 +58,17 @@ def work(monkeypatch):
             done["files"].append(Path(wanted.entry.file).stem)
         return event, record
 
-    def counted_pairs(*arguments):
-        values = compute(*arguments)
+    def uncounted_check(*arguments):
+        before, is_same = done["pairs"], check(*arguments)
+        done["pairs"] = before
+        return is_same
+
+    def counted_pairs(*arguments, **keywords):
+        values = compute(*arguments, **keywords)
         done["pairs"] += np.count_nonzero(values["status"])
         return values
 
     monkeypatch.setattr(event_task, "read_and_fit", counted_fit)
     monkeypatch.setattr(pair_task, "_compute", counted_pairs)
+    monkeypatch.setattr(pair_task, "_reproduces_tile", uncounted_check)
     return done

@@ -164,6 +164,16 @@ def test_stored_results_outlast_a_renaming_but_not_other_samples(
         assert "The stored background is outdated" in (folder / "report.html").read_text()
 
 
+def test_a_renaming_that_was_first_refused_replaces_nothing(scan, folder, store, work):
+    edit_manifest(folder, lambda rows: rows.replace({"b": "renamed"}))
+    with pytest.raises(lensscan.InputError, match="--update"):
+        scan(folder, store, skip_bad=True)
+    work.update(files=[], pairs=0)
+    scan(folder, store, update=True)
+    assert column(store) == ["renamed", "c", "d"]
+    assert work == {"files": [], "pairs": 0} and not (store / "dropped").exists()
+
+
 def test_no_revision_in_s3_takes_an_earlier_ones_tiles(scan, folder, store, tmp_path, caplog):
     pytest.importorskip("moto.server")
     import s3fs

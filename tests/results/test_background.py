@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import lensscan
-from harness.samples import DAY, made_up_store, random_pairs, threaded_client, write_catalog
+from harness.samples import DAY, made_up_store, random_pairs, set_values, threaded_client, write_catalog
 from lensscan.cli import main
 from lensscan.reporting.wording import chance_sentence, is_upper_bound
 from lensscan.results import background as resampling
@@ -158,7 +158,7 @@ def test_a_background_is_kept_unless_its_replacement_is_asked_for(with_backgroun
 
 def test_a_background_of_other_events_is_not_used(with_background, tmp_path, caplog):
     store = shutil.copytree(with_background, tmp_path / "store")
-    ScanStore(store, writable=True).array("gps")[0] = ScanStore(store).read("gps")[0] + 1
+    set_values(ScanStore(store, writable=True), "gps", 0, ScanStore(store).read("gps")[0] + 1)
     assert "false_alarm_probability" not in lensscan.rank(store)
     assert "The background is outdated" in caplog.text
 

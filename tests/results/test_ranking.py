@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lensscan
-from harness.samples import DAY, O4_TIME, made_up_store, random_pairs
+from harness.samples import DAY, O4_TIME, made_up_store, random_pairs, set_values
 from lensscan.results import ordering, ranking, scan
 from lensscan.results.ranking import pair_filter
 from lensscan.results.scan import Scan
@@ -71,9 +71,9 @@ def test_every_pair_comes_in_order_through_small_buffers(store, by_hand, monkeyp
 
 def test_p_astro_stands_beside_its_event_where_any_is_known(tmp_path):
     store = made_up_store(tmp_path / "store", PAIRS, tile_size=8)
-    store.array("p_astro")[:] = np.nan
+    set_values(store, "p_astro", ..., np.nan)
     assert "p_astro_1" not in lensscan.rank(store.location)
-    store.array("p_astro")[:5] = np.arange(5) / 10
+    set_values(store, "p_astro", slice(5), np.arange(5) / 10)
     table = lensscan.rank(store.location, top=None)
     known = lensscan.events(store.location).set_index("name")["p_astro"]
     for image in "12":
@@ -110,7 +110,7 @@ def test_the_dataset_derives_the_same_columns_lazily(store, by_hand):
 def observed(tmp_path_factory):
     """The same pairs, with p_astro for all but one event, and three observing runs."""
     store = made_up_store(tmp_path_factory.mktemp("observed") / "store", PAIRS, tile_size=5)
-    store.array("p_astro")[:] = np.r_[np.nan, np.linspace(0.3, 1, EVENTS - 1)]
+    set_values(store, "p_astro", ..., np.r_[np.nan, np.linspace(0.3, 1, EVENTS - 1)])
     spans = {"O3a": (-0.5, 5.5), "O3b": (5.5, 9.5), "O4a": (9.5, 17)}
     windows = [
         {"run": run, "start": O4_TIME + start * DAY, "end": O4_TIME + end * DAY, "network": run[:2]}

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import lensscan
-from harness.samples import made_up_store, random_pairs
+from harness.samples import made_up_store, random_pairs, set_values
 from lensscan.api.tables import rate
 from lensscan.cli import main
 from lensscan.reporting.wording import rate_sentences
@@ -73,10 +73,10 @@ def test_neither_the_tiles_nor_the_pairs_held_change_the_rate(tmp_path, monkeypa
 
 def test_events_without_finite_odds_and_noise_triggers_do_not_count(tmp_path, caplog):
     store = store_of(tmp_path / "store", QUAD_AND_PAIR | {(0, 1): np.inf})
-    store.array("log10_single_image_coherence")[0] = np.nan
-    store.array("p_astro")[50] = 0.0
-    store.array("p_astro")[5] = np.nan
-    store.array("p_astro")[7] = 0.0
+    set_values(store, "log10_single_image_coherence", 0, np.nan)
+    set_values(store, "p_astro", 50, 0.0)
+    set_values(store, "p_astro", 5, np.nan)
+    set_values(store, "p_astro", 7, 0.0)
     found = rate(store.location)
     assert found["events"] == pytest.approx(EVENTS - 3) and "leaves out 1 of the events" in caplog.text
     assert found["pairs_per_event"] == pytest.approx(stats.gamma.median(1.5) / (EVENTS - 3), rel=0.01)
@@ -93,7 +93,7 @@ def test_events_without_finite_odds_and_noise_triggers_do_not_count(tmp_path, ca
 )
 def test_events_that_are_taken_as_real_are_named(missing, said, tmp_path, caplog):
     store = store_of(tmp_path / "store", QUAD_AND_PAIR)
-    store.array("p_astro")[:] = np.where(np.isin(np.arange(EVENTS), missing), np.nan, 0.5)
+    set_values(store, "p_astro", ..., np.where(np.isin(np.arange(EVENTS), missing), np.nan, 0.5))
     assert rate(store.location)["events"] == (EVENTS + len(missing)) / 2
     for text in (caplog.text, rate_sentences(rates.infer_rate(Scan(store)))):
         assert ("certainly real" in text) == (said is not None)
@@ -113,7 +113,7 @@ def test_a_large_store_keeps_its_probabilities_for_as_long_as_they_hold(tmp_path
     rate(store.location)
     probability = rates.catalog_probabilities(Scan(ScanStore(store.location)))
     assert probability(np.array([1]), np.array([3]), np.array([4.0])) == pytest.approx(0.5, abs=1e-3)
-    store.array("p_astro")[2] = 0.1
+    set_values(store, "p_astro", 2, 0.1)
     assert rates.catalog_probabilities(Scan(ScanStore(store.location))) is None
 
 

@@ -1,5 +1,6 @@
 import json
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 import lensscan
 from harness.samples import made_up_store, random_pairs
+from harness.services import s3_bucket
+from lensscan.store import storage
 from lensscan.store.chunks import ChunkedArray, array_node
 from lensscan.store.tiles import read_finished_part, upper_tiles
 from lensscan.store.variables import STORED_PAIR_NAMES, VARIABLES
@@ -95,6 +98,25 @@ def test_an_array_has_the_metadata_and_bytes_that_zarr_gives_it(tmp_path_factory
 def test_an_array_that_lensscan_did_not_write_is_refused(tmp_path, path, change):
     with pytest.raises(lensscan.InputError, match="not stored in the way"):
         ChunkedArray(str(tmp_path), path, array_node("float32", ("x",), (3,), (3,)) | change)
+
+
+@pytest.mark.parametrize("in_s3", [False, True])
+def test_a_removal_takes_all_that_it_names_and_nothing_else(in_s3, tmp_path, monkeypatch):
+    if in_s3:
+        pytest.importorskip("moto.server")
+    monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "2")  # so that listings have several pages
+    monkeypatch.setattr(storage, "_KEYS_PER_DELETION", 2)
+    paths = ["a/0", "a/c/0/0", "a/c/0/1", "a/c/1/1", "a/cc", "a/zarr.json", "ab/c/0", "b/c/0"]
+    with s3_bucket() if in_s3 else nullcontext(tmp_path) as root:
+        files = storage.Files(f"{root}/scan[1].zarr")
+        for path in paths:
+            files.write(path, path.encode())
+        assert files.names("a") == ["0", "c", "cc", "zarr.json"]
+        files.remove_tree("a/c")
+        files.remove_all(["a/0", "a/absent", "b/c/0"])
+        assert [path for path in paths if files.read(path) == path.encode()] == paths[4:7]
+        files.remove_tree("a")
+        assert files.names() == ["ab"]
 
 
 def test_other_formats_and_other_folders_are_refused(store, tmp_path):
