@@ -14,6 +14,11 @@ integrated over ln m. At each m, u and the s_k take their best values.
 The median, the lower bound and the pairs' probabilities take Jeffreys' prior. Upper bounds take a flat one,
 for which a Poisson count's are the classical ones: 2.30 at 90% for no count, where Jeffreys' gives 1.35.
 
+Among thousands of events most lensed pairs are too weak to stand out. The likelihood takes their fraction
+from the sum of L over the weak pairs, so an error that all L have in common biases the rate, and more
+events do not cure that. The rate's posterior is therefore averaged over such a factor. The catalog may not
+choose it: a wrongly normalised L makes no likelihood, and a larger one would always seem to fit better.
+
 The sum over divisions is exact within clusters of up to six events, which are grown along the strongest
 pairs. Pairs between clusters compete for their events by belief propagation, which is exact where they form
 no loop. The weakest pairs enter to first order.
@@ -26,13 +31,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensscan.model.numerics import Array, cumulative_integral
+from lensscan.model.numerics import LN_10, Array, cumulative_integral
 from lensscan.statistics.groups import Group, partitions
 
 SIZES = np.array([2, 3, 4])  # the numbers of events in a lensed system
 HIGHEST_RATE = 0.5  # lensed pairs for each event, if every event has a partner
 PRIOR_POWER = -0.5  # Jeffreys' prior for the mean of a Poisson count
-PRIOR = "Jeffreys: density proportional to 1 / sqrt(pairs_per_event), up to 0.5; flat for the upper bounds"
+# The error in dex that all L have in common. It adds in quadrature 0.07, by which alpha^2 / beta differs
+# between two rules for detection (docs/evidence/significance.md), and 0.05, to which the calibration of L is
+# known (docs/evidence/calibration.md).
+COMMON_ERROR = 0.09
+PRIOR = (
+    "Jeffreys: density proportional to 1 / sqrt(pairs_per_event), up to 0.5; flat for the upper bounds; all "
+    f"Bayes factors may be off by a common {COMMON_ERROR} dex"
+)
 # An excess is significant if the best rate is this many times as likely as none. Without lensing, a
 # likelihood ratio exceeds x with a probability under about 1 / x, and 0.00135 is that of three sigma.
 SIGNIFICANT_RATIO = 1 / 0.00135
@@ -52,6 +64,7 @@ _FEWEST_SYSTEMS = 1e-7  # the lowest m; a catalog without lensed pairs has 0.03%
 _STEP = 0.5  # in ln m; a pair's probability rises from 0 to 1 over a width of about 4
 _NEGLIGIBLE = 20.0  # the steps in m end once ln of the posterior has fallen this far below its peak
 _FINE_NODES = 8192  # of the grid on which the posterior is returned
+_FACTORS = 32  # equally likely values of the common factor of all L, over which the posterior is averaged
 _TOLERANCE, _MOST_STEPS = 1e-4, 100  # of belief propagation at one m
 
 
@@ -284,12 +297,15 @@ def rate_posterior(links: Links, others: int = 0) -> RatePosterior:
     The catalog holds so many `others` besides the events of `links`, which are real and have no partner.
     """
     from scipy.interpolate import CubicSpline  # slow to import, and not needed to rank a large store
+    from scipy.special import log_softmax, logsumexp, ndtri
 
     events, divisions = float(links.p_astro.sum()) + others, Divisions(links)
     noise, highest = events * (1 / links.p_astro - 1), math.log(HIGHEST_RATE * events)
     beliefs = Beliefs(np.zeros(SIZES.size), np.ones(noise.size), np.zeros(divisions.pairs.shape[1]))
     nodes, counts, together, squared_reach = [], [], [], []
-    for node in np.arange(math.log(_FEWEST_SYSTEMS), highest + _STEP, _STEP):
+    # A factor on every L acts as the same factor on m in the sum over divisions, so one set of nodes serves.
+    shifts = LN_10 * COMMON_ERROR * ndtri((np.arange(_FACTORS) + 0.5) / _FACTORS)
+    for node in np.arange(math.log(_FEWEST_SYSTEMS), highest + shifts[-1] + _STEP, _STEP):
         for _ in range(_MOST_STEPS):
             size_fractions = (PRIOR_SYSTEMS + beliefs.systems) / (PRIOR_SYSTEMS + beliefs.systems).sum()
             alone = links.p_astro @ beliefs.alone + others + 0.5 + noise  # the half keeps u above zero
@@ -302,16 +318,19 @@ def rate_posterior(links: Links, others: int = 0) -> RatePosterior:
         together.append(beliefs.together.astype(np.float32))
         squared_reach.append((weights[0] * (beliefs.alone / alone) ** 2).astype(np.float32))
         rough = cumulative_integral(np.array(counts), np.array(nodes))
-        rough += _log_prior_less_count(np.array(nodes))
-        if rough[-1] < rough.max() - _NEGLIGIBLE and math.exp(node) > 2 * counts[-1]:
+        rough += _log_prior_less_count(np.array(nodes) - shifts[-1])
+        if rough[-1] < rough.max() - _NEGLIGIBLE and math.exp(node - shifts[-1]) > 2 * counts[-1]:
             break
 
-    fine = np.linspace(nodes[0], min(nodes[-1], highest), _FINE_NODES)
-    log_density = CubicSpline(nodes, counts).antiderivative()(fine) + _log_prior_less_count(fine)
-    density = np.exp(log_density - log_density.max())
+    fine = np.linspace(nodes[0], min(nodes[-1] - shifts[-1], highest), _FINE_NODES)
+    log_sum, log_rest = CubicSpline(nodes, counts).antiderivative(), _log_prior_less_count(fine)
+    log_density = logsumexp(log_softmax(log_sum(fine + shifts[:, None]) + log_rest, axis=1), axis=0)
+    density = np.exp(log_density)
     density /= np.trapezoid(density, fine)
-    # These are the nodes' weights in a mean over the posterior, with linear interpolation between them.
-    parts = np.maximum(1 - np.abs(fine - np.array(nodes)[:, None]) / _STEP, 0) @ density / density.sum()
+    # These are the nodes' weights in a mean over the posterior, with linear interpolation between them. Like
+    # their odds, the pairs' probabilities take L as it is.
+    parts = np.maximum(1 - np.abs(fine - np.array(nodes)[:, None]) / _STEP, 0)
+    parts = parts @ np.exp(log_softmax(log_sum(fine) + log_rest))
     keys = divisions.pairs[0].astype(np.int64) * noise.size + divisions.pairs[1]
     order = np.argsort(keys)
     values, squares = (

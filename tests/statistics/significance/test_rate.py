@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lensscan.statistics.groups import group_false_alarm, partitions
-from lensscan.statistics.rate import Divisions, Links, rate_posterior, system_ratios
+from lensscan.statistics.rate import COMMON_ERROR, Divisions, Links, rate_posterior, system_ratios
 
 
 def links_of(n_events, ratios, p_astro=None):
@@ -60,14 +60,27 @@ def test_one_pair_is_significant_by_its_likelihood_ratio():
         assert found.significant == (a > 2000)
 
 
-def test_faint_pairs_hide_their_fraction_of_the_rate():
-    """If L is 0.4 for every pair, then 0.4 of the lensed pairs cannot be told from the rest."""
+def test_faint_pairs_hide_their_fraction_of_the_rate(monkeypatch):
+    """If L is exactly 0.4 for every pair, then 0.4 of the lensed pairs cannot be told from the rest."""
+    monkeypatch.setattr("lensscan.statistics.rate.COMMON_ERROR", 0.0)
     n_events = 2000
     links = links_of(n_events, {})._replace(unlisted=np.full(n_events, 0.4 * (n_events - 1)))
     seen = 1 - 0.4 * 0.85  # the fraction of systems that are pairs
     assert n_events * rate_posterior(links).quantile(0.9) == pytest.approx(
         stats.gamma.ppf(0.9, 0.5) / seen, rel=0.03
     )
+
+
+def test_an_error_in_all_ratios_widens_the_interval_if_many_pairs_are_hidden():
+    """With a factor k on every L, m (1 - k x the hidden fraction) follows a gamma distribution."""
+    n_events, hidden = 20_000, 0.4
+    links = links_of(n_events, {(2 * k, 2 * k + 1): 1e20 for k in range(40)})
+    found = rate_posterior(links._replace(unlisted=np.full(n_events, hidden * (n_events - 1))))
+    factors = 10 ** stats.norm.ppf(np.linspace(0.0005, 0.9995, 1000), scale=COMMON_ERROR)
+    doubles = 1 - 1.5 / (10 + 40 / (1 - hidden))  # the fraction of systems that are pairs
+    for level in (0.05, 0.5, 0.95):
+        below = stats.gamma.cdf(n_events * found.quantile(level) * (1 - factors * hidden * doubles), 40.5)
+        assert below.mean() == pytest.approx(level, abs=0.012)
 
 
 def test_rival_partners_share_one_probability():
