@@ -38,7 +38,7 @@ def draw_masses_and_distances(population, rng, count=100_000):
     while True:
         z = population.draw_redshifts(count, rng, lensed=True)
         masses = np.array(population.draw_masses(count, rng)) * (1 + z)
-        magnifications = population.model.magnification.minimum / np.sqrt(1 - rng.random((2, count)))
+        magnifications = population.draw_magnifications(count, 2, rng).T
         distances = population.cosmology.luminosity_distance(z) / np.sqrt(magnifications)
         chirp_mass = chirp_mass_of(*masses)
         within = (CHIRP_MASS[0] < chirp_mass) & (chirp_mass < CHIRP_MASS[1])

@@ -22,7 +22,14 @@ from lensscan.model_files.networks import NetworkLike, load_network
 from lensscan.pipeline.listing import Listing, listed_files, listed_stores
 from lensscan.pipeline.run import Outcome
 from lensscan.pipeline.scanner import open_scanner
-from lensscan.pipeline.settings import ScanSettings, check_same_scan, continued, differences, held_scan
+from lensscan.pipeline.settings import (
+    ScanSettings,
+    check_same_scan,
+    continued,
+    differences,
+    held_scan,
+    with_earlier_model,
+)
 from lensscan.pipeline.watch import check_watchable, watch_sources
 from lensscan.pipeline.writing import why_no_phase
 from lensscan.progress import Display
@@ -269,9 +276,16 @@ def scan(
         of_listed = replace(of_listed, catalog_size=settings.catalog_size)
     location = locate(default_store(sources, of_listed, runs) if output is None else output)
     own = held_scan(location, overwrite=settings.overwrite)
-    settings = of_listed if own is None else continued(settings, own)
+    settings = of_listed if own is None else with_earlier_model(continued(settings, own), own)
     if own is not None:
         check_same_scan(own, settings, catalog.networks if catalog else ())
+        if settings.model != of_listed.model and model is not _DEFAULT_MODEL:
+            logger.warning(
+                "%s goes on under its own model, which has no images magnified less than %g times. To allow "
+                "them, scan it into another store with -o and --model.",
+                location,
+                settings.model.magnification.minimum,
+            )
 
     with (
         write_lock(location) as lock,
@@ -365,7 +379,7 @@ def default_store(sources: Sequence[Any], settings: ScanSettings, runs: Sequence
     The name differs between catalogs, their chosen `runs`, models, networks and the choice of phases.
     """
     if stores := listed_stores(sources):
-        if not (runs or differences(stores[0], settings)):
+        if not (runs or differences(stores[0], with_earlier_model(settings, stores[0]))):
             return stores[0].location
         sources = [stores[0].location.rpartition("/")[2].removesuffix(".zarr")]
     paths = [Path(source).expanduser().resolve() for source in sources if isinstance(source, str | Path)]

@@ -236,8 +236,11 @@ def _plain(value: Any, depth: int = 0) -> Any:
 def _overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Return `base` with the changes.
 
-    A table of another `kind` replaces the base's, and any other is merged.
+    A table of another `kind` replaces the base's, and any other is merged. A least magnification holds for
+    all sources, unless the changes that state it also state a fraction of faint ones.
     """
+    if isinstance(stated := changes.get("magnification"), dict) and "minimum" in stated:
+        changes = changes | {"magnification": {"faint_fraction": 0.0} | stated}
     merged = base | changes
     for key, table in changes.items():
         inherited = base.get(key)

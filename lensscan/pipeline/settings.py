@@ -124,6 +124,16 @@ def continued(settings: ScanSettings, store: ScanStore | None) -> ScanSettings:
     return replace(settings, catalog_size=settings.catalog_size or store.attributes.get("catalog_size"))
 
 
+def with_earlier_model(settings: ScanSettings, store: ScanStore) -> ScanSettings:
+    """Return the settings with the store's model, if that lacks only the faint images of the stated one.
+
+    `default` once had none, and the call that made a store must go on growing it.
+    """
+    magnification = settings.model.magnification.model_copy(update={"faint_fraction": 0.0})
+    earlier = settings.model.model_copy(update={"magnification": magnification})
+    return replace(settings, model=earlier) if earlier == _model_in(store) else settings
+
+
 def differences(store: ScanStore, settings: ScanSettings) -> list[str]:
     """Return the names of the settings in which the store's pairs differ from the wanted ones."""
     wanted, free = settings.attributes(), store.format.free_settings

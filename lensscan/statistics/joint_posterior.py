@@ -17,6 +17,7 @@ the Gaussian mixtures fitted to its samples.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ from lensscan.statistics.record import (
 )
 
 # These three are choices that trade time for noise.
-_STRATA = 48  # redshifts that are tried for each sample
+_STRATA = 48  # redshifts that are tried for each sample, beyond each step of the magnifications' density
 _CARRIED = 2048  # components of a product of mixtures that are multiplied by the next image's
 _OVERLAP_TERMS = 1024  # terms of a product of coupled mixtures from which its integral is estimated
 _BLOCK = 2048  # samples that are weighed at a time, which keeps the work in the processor's cache
@@ -286,14 +287,14 @@ def weigh_samples(
     """Return each sample's weight with the redshift integrated out, and a redshift drawn for it."""
     if len(gps) != len(samples.distances):
         raise ValueError(f"{len(gps)} times were given for {len(samples.distances)} images")
-    least_stretch = np.sqrt(population.least_magnification(times=gps))
+    stretches = np.sqrt(population.least_magnifications(times=gps))
     size = samples.weight.size
     integral, redshift = np.empty(size), np.empty(size)
     for start in range(0, size, _BLOCK):
         block = slice(start, start + _BLOCK)
         mass_1, mass_2 = samples.mass_1[block, None], samples.mass_2[block, None]
         distances = samples.distances[:, block, None]
-        z, width = _stratified_redshifts(population, least_stretch * distances.max(axis=0), rng)
+        z, width = _stratified_redshifts(population, stretches * distances.max(axis=0), rng)
         magnifications = (population.cosmology.luminosity_distance(z) / distances) ** 2  # Eq. (3)
         terms = population.mass_density(mass_1 / (1 + z), mass_2 / (1 + z)) / (1 + z) ** 2  # Eq. (20)
         terms *= population.redshift_density(z, lensed=True) * width  # Eq. (24)
@@ -310,16 +311,20 @@ def weigh_samples(
 def _stratified_redshifts(
     population: Population, nearest: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return redshifts [sample, stratum] beyond the distance `nearest` in Mpc, and the dz of each.
+    """Return redshifts [sample, stratum], and the dz of each.
 
-    They crowd towards the near end, where the integrand is steep.
+    `nearest` [sample, step] holds the rising distances in Mpc at which the integrand steps up. Beyond the
+    last it is steep, so the redshifts crowd towards that distance. Between two steps they are even in ln z.
     """
     least = population.cosmology.redshift(nearest)
     least = np.minimum(least, MAX_REDSHIFT)
-    span = np.log(MAX_REDSHIFT / least)
-    u = (np.arange(_STRATA) + rng.random(nearest.shape)) / _STRATA
-    z = least * np.exp(span * u**2)
-    return z, z * 2 * span * u / _STRATA
+    span = np.log(MAX_REDSHIFT / least[:, -1:])
+    u = (np.arange(_STRATA) + rng.random(span.shape)) / _STRATA
+    z, ln_widths = [least[:, -1:] * np.exp(span * u**2)], [2 * span * u]
+    for low, high in pairwise(least.T[..., None]):
+        z.append(low * (high / low) ** u)
+        ln_widths.append(np.broadcast_to(np.log(high / low), u.shape))
+    return np.hstack(z), np.hstack(z) * np.hstack(ln_widths) / _STRATA
 
 
 def _columns(samples: ImageSamples, indices: Array, z: Array, population: Population) -> dict[str, Array]:

@@ -297,8 +297,8 @@ def _support_notices(
     elif impossible:
         yield (
             f"C is infinite: at the redshift of its apparent distance, every sample of "
-            f"{' and of '.join(impossible)} has masses that the model {model} rules out. A magnified source "
-            "lies farther away and is lighter, so only lensing explains them, if the model's limits hold."
+            f"{' and of '.join(impossible)} has masses that the model {model} rules out. A lensed source "
+            "lies at another redshift, so only lensing explains them, if the model's limits hold."
         )
     for name, evidence in zip(
         [f"{' + '.join(step.names)} as one source", *step.names], [lensed, *unrelated], strict=True

@@ -39,11 +39,16 @@ def test_it_opens_and_ranks_as_when_it_was_written(folder):
         )
 
 
-def test_it_grows_without_its_sample_files(folder):
+def test_it_grows_without_its_sample_files(folder, caplog):
+    """It keeps its model, even if the call names one that has since gained faint images."""
     store = folder / "store.zarr"
     before = xarray.open_zarr(store).load()
+    model = before.attrs["model"] | {"magnification": {"minimum": 2.0, "faint_fraction": 0.1}}
     with threaded_client(workers=1) as client:
-        grown = lensscan.scan([store, folder / "fifth.csv"], client=client, progress=False)
+        grown = lensscan.scan([store, folder / "fifth.csv"], model=model, client=client, progress=False)
+    assert "goes on under its own model" in caplog.text
+    assert xarray.open_zarr(store).sizes["event"] == 5
+    assert xarray.open_zarr(store).attrs["model"] == before.attrs["model"]
     for name in STORED_PAIR_NAMES:
         np.testing.assert_array_equal(grown[name][:4, :4], before[name], err_msg=name)
     assert grown["log10_coherence"][2, 4] > 3

@@ -86,7 +86,7 @@ def test_the_most_distant_events_stay_within_the_range_of_the_kernels():
 
 
 def test_events_beyond_the_farthest_lensed_source_meet_in_their_nearer_tails():
-    tables = tables_of("default")
+    tables = tables_of("paper-log-uniform")  # which has no demagnified images
     records = records_of([Event(masses=(600.0, 350.0), distance=d) for d in (1e5, 1.03e5)], tables)
     defined = define_pair(records, np.array([0, 1e5]), tables.population, np.random.default_rng(0), 100_000)
     values = compare_all(records, tables)

@@ -3,10 +3,10 @@
 Each class is one table of a model file. `Population` computes densities and draws from them.
 """
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.lensing.parameters import Lenses, PairTable
@@ -28,10 +28,14 @@ class CosmologyParameters(Section):
 class Magnification(Section):
     """The distribution of the images' magnifications.
 
-    Each image has the density 2 minimum^2 mu^-3 above `minimum`, unless `depends_on_delay` is set.
+    Each image has the density 2 minimum^2 mu^-3 above `minimum`, unless `depends_on_delay` is set. That
+    holds for all but `faint_fraction` of the sources, which `model.lensing.faint_images` describes.
     """
 
     minimum: Annotated[float, Field(ge=0.1, le=100)]
+    # The fraction of lensed sources that have an image below `minimum`. The default must stay zero, because a
+    # model that was stored without this setting is read with it.
+    faint_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.0
     depends_on_delay: bool = False  # whether the magnifications are those of the lenses
     pairs: PairTable | None = None  # a user's lenses, which replace the built-in ones
     # the mean number of that table's rows for one lensed source
@@ -44,6 +48,11 @@ class Magnification(Section):
                 "a table of whole systems says how many pairs they have; remove pairs_per_source"
             )
         return self
+
+    @model_serializer(mode="wrap")
+    def _without_zero_fraction(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        """Leave out a `faint_fraction` of zero, so that the hashes in stores and saved analyses still fit."""
+        return {key: value for key, value in serialize(self).items() if key != "faint_fraction" or value}
 
     def lenses_describe(self, images: int) -> bool:
         """Return whether the model's lenses give the distribution of this many images of one source."""

@@ -14,14 +14,21 @@ where D is the true luminosity distance. G_N falls about as (max d)^(6 - 4N), so
 which tends to a constant at small distances. The table holds its fourth root. That interpolates steep
 slopes nearly as well as a logarithm, and still reaches zero at the population's edges.
 
+A fraction f of the sources have a faint image, as `model/lensing/faint_images.py` describes. That multiplies
+H_N by 1 - f, and adds F_N times that module's boost for the magnifications' ratios, with d = max d and
+
+    F_N = 4^N f / (2 N ln(mu_min / mu_least)) d^-6 integral of p_lensed(z) p(m1/(1+z), m2/(1+z)) (1+z)^-2 dz,
+
+over the redshifts at which D^2 / d^2 lies between mu_least and mu_min.
+
 The pair kernel needs the density of two images over the reference prior's d_1^2 d_2^2. It is written as
 
     p(m1, m2, d_1, d_2 | delay) / (d_1 d_2)^2 = sum over j of root_j(m1, m2, max d)^4 ratio_j(delay, rho),
 
 with rho = ln(d_later / d_earlier). The paper's magnifications need one term, with root^4 = H_2 and
 ratio = exp(-|rho|). Over all distances they give the relative magnification the density of Eqs. (40) and
-(D1) of the paper. Magnifications that depend on the delay replace Eq. (38), and need one term for each class
-j of pairs in `model/lensing/magnifications.py`. With d = max d,
+(D1) of the paper. Faint images add a second term, with root^4 = F_2. Magnifications that depend on the delay
+replace Eq. (38), and need one term for each class j of pairs in `model/lensing/magnifications.py`:
 
     root_j^4 = 2 d^-6 integral of p_lensed(z) p(m1/(1+z), m2/(1+z)) (1+z)^-2 n_j(D^2 / d^2) dz,
     ratio_j = exp(3 |rho|) P(j, rho | delay, detected) / P(j | detected).
@@ -36,6 +43,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lensscan.model.lensing.faint_images import LEAST_MAGNIFICATION, ln_range, ratio_boost
 from lensscan.model.lensing.images import LN_DELAY_STEP, LN_DELAYS, LN_MAGNIFICATIONS, RHO_STEP, RHOS
 from lensscan.model.numerics import Array, cumulative_integral, interpolate_grid
 from lensscan.model.population.redshift import MAX_REDSHIFT
@@ -64,6 +72,7 @@ class LensedTable(NamedTuple):
     origin: Array
     step: Array
     images: int
+    faint_root: Array = np.zeros(0)  # F_N^(1/4), if there are faint images; a lone image has it in `root`
 
     def density(self, mass_1: Array, mass_2: Array, distances: list[Array]) -> Array:
         """Return p(m1, m2, d_1 .. d_N) per Msun^2 Mpc^N, at detector-frame masses and apparent distances."""
@@ -71,6 +80,10 @@ class LensedTable(NamedTuple):
             raise ValueError(f"the table is for {self.images} images, not {len(distances)}")
         farthest = np.max(distances, axis=0)
         flattened = self.flattened(mass_1, mass_2, farthest)
+        if self.faint_root.size:
+            boost = ratio_boost(np.array([(farthest / distance) ** 2 for distance in distances]))
+            faint = self._replace(root=self.faint_root).flattened(mass_1, mass_2, farthest)
+            flattened = flattened + boost * faint
         return flattened * np.prod(distances, axis=0) ** 3 * farthest ** (6 - 4 * self.images)
 
     def flattened(self, mass_1: Array, mass_2: Array, farthest: Array) -> Array:
@@ -83,10 +96,17 @@ class LensedTable(NamedTuple):
 
 
 def lensed_table(population: Population, images: int) -> LensedTable:
-    """Tabulate H_N for the power law of magnifications, which every model has."""
-    kernel = partial(_redshift_kernel, population, images)
-    root, origin, step = tabulate_roots(population, population.model.magnification.minimum, kernel)
-    return LensedTable(root[0], origin, step, images)
+    """Tabulate H_N and F_N for the power law of magnifications, which every model has."""
+
+    def kernel(bin_edges: Array, distances: Array) -> Array:
+        bright = _redshift_kernel(population, images, bin_edges, distances)
+        if not (fraction := population.model.magnification.faint_fraction):
+            return bright
+        terms = (1 - fraction) * bright, fraction * _faint_kernel(population, images, bin_edges, distances)
+        return np.add(*terms) if images == 1 else np.stack(terms, axis=1)
+
+    root, origin, step = tabulate_roots(population, population.least_magnifications()[0], kernel)
+    return LensedTable(root[0], origin, step, images, *root[1:])
 
 
 def tabulate_roots(
@@ -140,6 +160,16 @@ def _redshift_kernel(population: Population, images: int, bin_edges: Array, dist
     return -np.diff(np.interp(limits, z, beyond), axis=0) * scale
 
 
+def _faint_kernel(population: Population, images: int, bin_edges: Array, distances: Array) -> Array:
+    """Return the same as `_redshift_kernel` for F_N, without its factor f."""
+    minimum, z = population.model.magnification.minimum, population.redshifts
+    nearer = cumulative_integral(population.redshift_density(z, lensed=True) / (1 + z) ** 2, z)
+    ends = population.cosmology.redshift(np.sqrt([[LEAST_MAGNIFICATION], [minimum]]) * distances)
+    limits = np.clip(np.expm1(bin_edges)[:, None], *ends)
+    scale = 4**images / (2 * images * ln_range(minimum)) / distances**6
+    return np.diff(np.interp(limits, z, nearer), axis=0) * scale
+
+
 class PairWeights(NamedTuple):
     """The tables root_j and ratio_j, from which the pair kernel computes the density of two images.
 
@@ -160,9 +190,12 @@ def pair_weights(population: Population) -> PairWeights:
         return _weights_given_delay(population)
     table = lensed_table(population, 2)
     rho = np.linspace(-_WIDEST_RHO, _WIDEST_RHO, _RHO_NODES)
-    ratio = np.exp(-np.abs(rho)).astype(np.float32)[None, None]
+    root, ratio = [table.root], [np.exp(-np.abs(rho))]
+    if table.faint_root.size:
+        root.append(table.faint_root)
+        ratio.append(ratio[0] * ratio_boost(np.exp(np.outer([0, 2], np.abs(rho)))))
     axis = np.array([0, rho[0]]), np.array([1, rho[1] - rho[0]])
-    return PairWeights(table.root[None], table.origin, table.step, ratio, *axis)
+    return PairWeights(np.array(root), table.origin, table.step, np.array([ratio], np.float32), *axis)
 
 
 def _weights_given_delay(population: Population) -> PairWeights:

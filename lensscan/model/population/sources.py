@@ -15,6 +15,7 @@ import numpy as np
 
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.lensing.delays import DelayDistribution
+from lensscan.model.lensing.faint_images import LEAST_MAGNIFICATION, draw_faint, faint_density
 from lensscan.model.lensing.images import FAINTEST, IMAGE_TYPES, LensedImages, equal_types, morse_fractions
 from lensscan.model.lensing.magnifications import MultipletClasses, PairClasses, at_delay
 from lensscan.model.lensing.systems import LensSystems, builtin_systems, table_systems
@@ -134,18 +135,35 @@ class Population:
         """Return the joint density of magnifications [image, ...], given the images' arrival times.
 
         Without times, or unless `follows_lenses`, it is the power law: Eqs. (38), (39) and (D2) of the paper.
+        The model's `faint_fraction` of the sources then have a faint image instead.
         """
         if times is not None and self.follows_lenses(len(times)):
             in_order = np.asarray(magnifications)[np.argsort(times, kind="stable")]
             return self.image_classes(len(times)).density(in_order, np.sort(times) - min(times))
-        least = self.model.magnification.minimum
+        least, faint = self.model.magnification.minimum, self.model.magnification.faint_fraction
         each = 2 * least**2 / np.maximum(magnifications, least) ** 3 * (np.asarray(magnifications) >= least)
-        return np.prod(each, axis=0)
+        if not faint:
+            return np.prod(each, axis=0)
+        return (1 - faint) * np.prod(each, axis=0) + faint * faint_density(np.asarray(magnifications), least)
 
-    def least_magnification(self, *, times: Times | None = None) -> float:
-        """Return the magnification below which `magnification_density` is zero."""
-        follows_lenses = times is not None and self.follows_lenses(len(times))
-        return FAINTEST if follows_lenses else self.model.magnification.minimum
+    def draw_magnifications(self, count: int, images: int, rng: np.random.Generator) -> Array:
+        """Draw magnifications [source, image] from the `magnification_density` that is given no times."""
+        least, faint = self.model.magnification.minimum, self.model.magnification.faint_fraction
+        magnifications = least / np.sqrt(1 - rng.random((count, images)))
+        if faint:
+            chosen = np.flatnonzero(rng.random(count) < faint)
+            magnifications[chosen] = draw_faint(chosen.size, images, least, rng)
+        return magnifications
+
+    def least_magnifications(self, *, times: Times | None = None) -> list[float]:
+        """Return the faintest image's magnifications at which `magnification_density` steps up, rising.
+
+        The density is zero below the first.
+        """
+        if times is not None and self.follows_lenses(len(times)):
+            return [FAINTEST]
+        magnification = self.model.magnification
+        return [LEAST_MAGNIFICATION] * (magnification.faint_fraction > 0) + [magnification.minimum]
 
     def type_probabilities(self, times: Times) -> Array:
         """Return the probabilities of detected images' types, with an axis for each image in `times`."""

@@ -6,7 +6,8 @@ With rho the optimal network SNR of an unmagnified source, summed over the detec
     beta  = < product over images j of P(sqrt(mu) rho_j > threshold) >   over lensed sources.
 
 For the density 2 mu_min^2 mu^-3, P = min(1, (mu_min rho_j^2 / threshold^2)^2). These are Eqs. (B1) and (B5)
-of the paper. One set of draws covers all redshifts, where Eqs. (B6) and (B7) take each in turn.
+of the paper. One set of draws covers all redshifts, where Eqs. (B6) and (B7) take each in turn. The
+magnifications of sources with a faint image are not independent, so they are drawn.
 
 The images of a source have the same masses, spins, orientation and sky position. Each has its own network,
 its own set of live detectors and, if the Earth turns, its own uniform sidereal time. A source that arrives
@@ -33,6 +34,7 @@ from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import antenna_patterns, draw_directions
 from lensscan.model.detectors.waveforms import isotropic_binaries
 from lensscan.model.lensing.delays import DelayDistribution
+from lensscan.model.lensing.faint_images import draw_faint
 from lensscan.model.lensing.images import LN_MAGNIFICATIONS
 from lensscan.model.numerics import Array, Tabulated, cumulative_integral
 from lensscan.model.population.masses import MassModel
@@ -246,10 +248,15 @@ def lensed_detections(
     rng = np.random.default_rng(seed)
     sources = _lensed_sources(population, grids, rng)
     delay = None if delays is None else delays.quantile(rng.random((len(grids) - 1, _SOURCES)))
-    all_detected = np.ones(_SOURCES)
-    for margin, probability in _margins(population, grids, sources, delay, rng):
-        all_detected *= np.minimum(margin * population.model.magnification.minimum, 1) ** 2 @ probability
-    return sources, all_detected
+    least, fraction = population.model.magnification.minimum, population.model.magnification.faint_fraction
+    margins = list(_margins(population, grids, sources, delay, rng))
+    bright, faint = np.ones((2, _SOURCES))
+    for (margin, probability), drawn in zip(
+        margins, draw_faint(_SOURCES, len(grids), least, rng).T, strict=True
+    ):
+        bright *= np.minimum(margin * least, 1) ** 2 @ probability
+        faint *= (margin * drawn[:, None] > 1) @ probability
+    return sources, (1 - fraction) * bright + fraction * faint
 
 
 def _lens_detections(

@@ -116,26 +116,31 @@ def test_redshift_densities_peak_where_the_paper_says():
 def test_lensed_table_matches_direct_integration(name, images):
     population = Population(load_model(name))
     table = lensed_table(population, images)
-    z = np.geomspace(1e-3, 10, 200_000)
+    fraction = 0 if name.startswith("paper") else 0.1
+    z = np.geomspace(1e-3, 10, 100_000)
     true_distance = population.cosmology.luminosity_distance(z)
     points = {
         "bns": [(2, 1.6, 200), (3.5, 3, 3000), (6, 4, 9000)],
         "nsbh": [(8, 1.6, 200), (20, 3, 3000), (12, 5, 9000)],
     }.get(name, [(12, 9, 300), (40, 31, 900), (45, 15, 2000), (130, 100, 3000), (30, 29.5, 60)])
-    for m1, m2, nearest in points:
-        distances = [nearest * 1.1**image for image in range(images)]
+    cases = [(m1, m2, nearest * 1.1 ** np.arange(images)) for m1, m2, nearest in points]
+    if fraction:  # the last image is beyond all sources, so it can only be demagnified
+        cases.append((*points[1][:2], np.r_[[2e4] * (images - 1), 1.5e5]))
+    for m1, m2, distances in cases:
         integrand = population.redshift_density(z, lensed=True)
         integrand *= population.mass_density(m1 / (1 + z), m2 / (1 + z)) / (1 + z) ** 2
-        for distance in distances:
-            magnification = (true_distance / distance) ** 2
-            integrand *= np.where(magnification > 2, 8 / magnification**3, 0) * 2 * magnification / distance
+        mu = (true_distance / np.c_[distances]) ** 2
+        faint = np.prod(2 * 11**2 / (mu[:-1] / mu[-1] + 10) ** 3 / mu[-1], axis=0) / (mu[-1] * np.log(2000))
+        faint *= (mu[-1] > 1e-3) * fraction / images
+        integrand *= np.where(mu[-1] > 2, (1 - fraction) * np.prod(8 / mu**3, axis=0), faint)
+        integrand *= np.prod(2 * mu / np.c_[distances], axis=0)
         ours = table.density(np.array(m1), np.array(m2), [np.array(d) for d in distances])
         assert np.log10(ours / integrate.trapezoid(integrand, z)) == pytest.approx(0, abs=0.02)
 
 
 def test_detector_frame_densities_are_normalised():
     population = Population(load_model("default"))
-    m1, q, d = np.geomspace(5, 3300, 150), np.linspace(0.01, 1, 60), np.geomspace(10, 1.1e5, 150)
+    m1, q, d = np.geomspace(5, 3300, 150), np.linspace(0.01, 1, 60), np.geomspace(10, 4e6, 200)
     grid = np.broadcast_arrays(m1[:, None, None], m1[:, None, None] * q[:, None], d)
     for density in (
         population.unlensed_density(*grid),

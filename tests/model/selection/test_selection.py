@@ -4,6 +4,7 @@ import pytest
 from lensscan.cache.selection import selection_grids
 from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import draw_directions
+from lensscan.model.lensing.faint_images import draw_faint
 from lensscan.model.population.definition import Model
 from lensscan.model.population.sources import Population
 from lensscan.model.selection.fractions import Estimate, Sources, alpha, beta, draw_sources, with_lone_images
@@ -34,13 +35,15 @@ def count_detections(population, grids, *, lensed, count=150_000):
         np.ones(count),
     )
     detected = np.ones(count, bool)
-    for grid in grids:
+    magnifications = model.magnification.minimum * (1 + rng.pareto(2, (len(grids), count)))
+    faint = rng.random(count) < model.magnification.faint_fraction
+    magnifications[:, faint] = draw_faint(faint.sum(), len(grids), model.magnification.minimum, rng).T
+    for grid, magnification in zip(grids, magnifications if lensed else [1], strict=True):
         squared = sources.snr_squared(grid, rng.uniform(0, 2 * np.pi, count) * model.detection.earth_turns)
         if model.detection.duty_factors:
             squared *= rng.random(squared.shape) < [
                 detector.duty_factor for detector in grid.network.detectors
             ]
-        magnification = model.magnification.minimum * (1 + rng.pareto(2, count)) if lensed else 1
         detected &= magnification * squared.sum(axis=1) > model.detection.snr_threshold**2
     return Estimate(np.log10(detected.mean()), 1 / np.sqrt(detected.sum()) / np.log(10))
 
@@ -62,7 +65,9 @@ def test_model_a_matches_an_independent_monte_carlo(grids, name, expected):
 )
 def test_beta_matches_a_count_of_detections(grids, names, duty_factors, earth_turns):
     detection = {"snr_threshold": 3.0, "duty_factors": duty_factors, "earth_turns": earth_turns}
-    sources = population(detection=detection, magnification={"minimum": 1.5})
+    sources = population(
+        detection=detection, magnification={"minimum": 1.5, "faint_fraction": 0.3 * duty_factors}
+    )
     images = [grids[name] for name in names]
     counted = count_detections(sources, images, lensed=True)
     assert counted.log10_error < 0.012
@@ -79,7 +84,9 @@ def test_alpha_matches_a_count_of_detections(grids):
 def test_a_source_is_missed_while_no_detector_is_on(grids):
     # A huge magnification puts every source in reach, so only the detectors' down time is left.
     sources = population(
-        masses={"m_max": 50.0}, detection={"snr_threshold": 1.0}, magnification={"minimum": 100.0}
+        masses={"m_max": 50.0},
+        detection={"snr_threshold": 1.0},
+        magnification={"minimum": 100.0, "faint_fraction": 0.0},
     )
     all_off = np.prod([1 - detector.duty_factor for detector in grids["O5"].network.detectors])
     assert beta(sources, [grids["O5"]] * 3).log10 == pytest.approx(3 * np.log10(1 - all_off), abs=0.012)
