@@ -14,6 +14,7 @@ from lensscan.model.detectors.times import Window
 from lensscan.model.numerics import Array
 from lensscan.model.posterior import Posterior
 from lensscan.model_files.loading import ModelLike, load_model
+from lensscan.results.background import Pool
 from lensscan.simulation.drawing import detected_images
 from lensscan.simulation.measurement import draw_samples
 from lensscan.simulation.sources import Survey, draw_sources, try_sources
@@ -102,6 +103,14 @@ def draw_universe(survey: Survey, rounds: int) -> tuple[pd.DataFrame, pd.DataFra
         for paired in (True, False)
     )
     return images, singles
+
+
+def plain_times(pool: Pool, rng: np.random.Generator) -> Array:
+    """Draw a time in its window for each event by rejection, until it has the event's own live detectors."""
+    own, times = pool.on_times.at(pool.gps), rng.uniform(*pool.spans.T)
+    while (wrong := (pool.on_times.at(times) != own) & (own != 0)).any():
+        times[wrong] = rng.uniform(*pool.spans[wrong].T)
+    return times
 
 
 def draw_posteriors(survey: Survey, truth: pd.DataFrame, samples: int, seed: int) -> Iterator[Posterior]:

@@ -3,7 +3,8 @@
     lensscan background STORE [--simulated]
     python -m benchmarks.accuracy.deep_background STORE --catalogs N
 
-Plain resampling moves all of the store's events to uniform times, and scans them whole, N times over.
+Plain resampling moves all of the store's events to random times with their own live detectors, and scans them
+whole, N times over. For a simulated background, its two methods are checked against each other instead.
 """
 
 import argparse
@@ -11,7 +12,8 @@ import sys
 
 import numpy as np
 
-from harness.checks import binomial_error, check_close, failures
+from harness.checks import binomial_error, check_close, check_range, failures
+from harness.mock_catalog import plain_times
 from lensscan.results.background import catalog_pool, stored_scoring
 from lensscan.results.scan import Scan
 from lensscan.statistics.tails import EDGES
@@ -22,16 +24,17 @@ from lensscan.store.reading import ScanStore
 SHOWN = ("log10_odds", "log10_bayes_factor")
 CHANCES = (0.5, 0.1, 0.03, 0.01, 1e-3)
 FEWEST_CATALOGS = 8  # above a level, for a comparison there
-DEPTHS = (1e-2, 1e-4, 3e-7)
+DEPTHS = (1e-2, 1e-4, 2.87e-7)  # The last is five sigma.
+RESOLUTION = 0.3  # the largest relative error at five sigma
 
 
 def plain_loudest(store, catalogs, rng):
-    """Return the loudest pair's value [catalog, statistic], with the store's events at uniform times."""
+    """Return the loudest pair's value [catalog, statistic], with the store's events at random times."""
     scan = Scan(store)
     pool, scoring, everyone = catalog_pool(scan), stored_scoring(scan), np.arange(store.n_events)
     events, loudest = Events(store.read("summary"), pool.gps, pool.spans), []
     for _ in range(catalogs):
-        times = rng.uniform(*pool.spans.T)
+        times = plain_times(pool, rng)
         moved = events.moved(everyone, times), times
         scores = scoring.scores(*moved, *moved, upper_triangle=True)
         loudest.append(np.nan_to_num(scores, nan=-np.inf).max(axis=(1, 2)))
@@ -63,6 +66,12 @@ def main():
         level = EDGES[1:-1][np.argmax(np.minimum.accumulate(odds.value) <= max(depth, odds.value.min()))]
         print(f"log10_odds {level:5.2f}: {described(made, 'log10_odds', level)}")
     print(f"least measured false-alarm probability: {odds.value[~odds.is_limit].min():.2g}")
+    if made.method == "simulated":
+        check_close("the two methods agree on the odds", *made.log_method_ratio, 0)
+        at_depth = made.columns("log10_odds", [level])
+        error = at_depth["false_alarm_probability_error"] / at_depth["false_alarm_probability"]
+        check_range("the relative error at five sigma", error, 0, low=0, high=RESOLUTION)
+        return
 
     loudest = plain_loudest(store, catalogs, np.random.default_rng(arguments.seed))
     chances = np.array([chance for chance in CHANCES if chance * catalogs >= FEWEST_CATALOGS])

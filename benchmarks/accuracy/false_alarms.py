@@ -49,7 +49,11 @@ class BackgroundPool(EventPool):
         best = np.argsort(-self.scores(events)[-2:], axis=1)[:, :LOUDEST].ravel()  # by B and by odds
         loudest = tuple(sorted(set(zip(first[best].tolist(), second[best].tolist(), strict=True))))
         own = Pool(
-            self._records[events].__getitem__, self._whole.gps[events], self._whole.spans[events], loudest
+            self._records[events].__getitem__,
+            self._whole.gps[events],
+            self._whole.spans[events],
+            loudest,
+            self._whole.on_times,
         )
         batches = plan_batches(own, pairs, self.rng)
         return tails_of(sum(sum_batch(batch, own, self._scoring, self.rng) for batch in batches))

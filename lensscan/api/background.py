@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from lensscan.catalog.segments import describe_on_times
 from lensscan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords
 from lensscan.cluster.scheduling import broadcast_tables, run_tasks
 from lensscan.cluster.worker_check import checked_client
@@ -40,8 +41,8 @@ logger = logging.getLogger(__name__)
 FEWEST_PAIRS, MOST_PAIRS = 1000, 10**10  # the most take days of CPU time, and a gigabyte to plan
 DEFAULT_CATALOGS = 1000  # By default it has as many pairs as this many catalogs, within the next two limits.
 FEWEST_DEFAULT_PAIRS, MOST_DEFAULT_PAIRS = 100_000, 5_000_000
-USES_OF_A_SIMULATED_PAIR = 20  # It is used at so many times, since an event costs as much as many pairs.
-LENSED_PER_UNLENSED = 3  # simulated events. By default that makes about 1,000 lensed sources.
+USES_OF_A_SIMULATED_PAIR = 10  # It is used at so many times, since an event costs as much as many pairs.
+LENSED_PER_UNLENSED = 2  # simulated events. By default that makes about 1,000 lensed sources.
 USEFUL_FALSE_ALARM = 0.05  # The user is warned of a background that cannot reach this probability.
 LEAST_SHOWN = 1e-8  # The table ends at this false-alarm probability, which lies beyond five sigma.
 
@@ -60,10 +61,10 @@ def background(
 ) -> pd.DataFrame:
     """Measure how loud unlensed pairs get, so that `rank` and `report` can give false-alarm probabilities.
 
-    Events are moved to random times within their runs, with their skies turned as the Earth turns, and their
-    pairs are scored as the scan's were. Short delays and matching skies are drawn on purpose and weighted,
-    which reaches far smaller probabilities than the number of pairs suggests. The result is kept in the
-    store.
+    Events are moved to random times within their runs, with their skies turned as the Earth turns. Where
+    the on-times are known, those are times with the same live detectors. Their pairs are scored as the scan's
+    were. Short delays and matching skies are drawn on purpose and weighted, which reaches far smaller
+    probabilities than the number of pairs suggests. The result is kept in the store.
 
     Parameters
     ----------
@@ -153,22 +154,30 @@ def _kept(scan: Scan, settings: tuple[str, int, int]) -> Background | None:
 def _measure(client: Client, scan: Scan, method: str, pairs: int, seed: int, display: Display) -> Background:
     """Return a new background of about so many pairs, from the "catalog" or from "simulated" events."""
     scoring, lensed = stored_scoring(scan), None
+    display.say(describe_on_times(scan.store.attributes))
     if method == "catalog":
         pool = catalog_pool(scan)
+        if in_gaps := np.count_nonzero(pool.on_times.at(pool.gps) == 0):
+            display.say(
+                f"{in_gaps:,} event(s) lie where the lists have no detector on. They are moved to any time "
+                "in their runs."
+            )
     else:
         events = math.ceil(math.sqrt(2 * pairs / USES_OF_A_SIMULATED_PAIR))
         images = LENSED_PER_UNLENSED * events
         display.say(f"Simulating and fitting {events:,} unlensed events and {images:,} lensed ones.")
-        simulator = Simulator(client, scan, scoring.tables, seed, display)
-        pool, lensed = simulator.unlensed(events), simulator.lensed(images)
+        pool, lensed = Simulator(client, scan, seed, display).pools(events, images)
     tails, draws = measure_tails(client, pool, scoring, pairs, seed, display)
-    sources = 0
+    sources, ratio = 0, None
     if lensed is not None:
         with broadcast_tables(client, (lensed, scoring)) as broadcast:
-            ((_, tails),) = run_tasks(client, extend_tails_with_lensed_pairs, [tails], broadcast)
+            ((_, (tails, comparison)),) = run_tasks(
+                client, extend_tails_with_lensed_pairs, [tails], broadcast
+            )
         sources = np.unique(lensed.sources).size
+        ratio = None if comparison is None else (comparison.log_ratio, comparison.error)
     return Background(
-        method, pairs, seed, len(pool.gps), draws, count_pairs(scan.catalog_size), tails, sources
+        method, pairs, seed, len(pool.gps), draws, count_pairs(scan.catalog_size), tails, sources, ratio
     )
 
 

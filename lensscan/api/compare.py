@@ -19,6 +19,7 @@ from lensscan.catalog.manifest.spellings import assign_names
 from lensscan.catalog.manifest.table import distinct_networks, is_manifest, ordered_windows, read_manifest
 from lensscan.catalog.runs import observing_windows
 from lensscan.catalog.samples.event import Event, read_event
+from lensscan.catalog.segments import on_time_sources
 from lensscan.errors import InputError, whole_number
 from lensscan.model.detectors.networks import Network
 from lensscan.model.detectors.times import Window
@@ -102,7 +103,9 @@ def compare(
     tables = lensing.pair_tables(phase=phase)
     records, flags = zip(*(_fitted(event, tables) for event in events), strict=True)
 
-    catalog = CatalogModel(lensing, windows, selection_grids(networks))
+    grids, are_stated = selection_grids(networks), all(each.windows for each in catalogs)
+    listed = on_time_sources(windows, grids, definition, are_stated=are_stated)
+    catalog = CatalogModel(lensing, windows, grids, listed=listed)
     values = as_stored(catalog.comparison(tables).in_full(np.array(records), tables, gps))
     selection = catalog.networks.selection(*catalog.networks.at(gps)[:, None])
     values |= pair_columns(values, gps[0], gps[1:], catalog.scalars(size), selection)

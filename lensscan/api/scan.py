@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from lensscan.catalog.manifest.entry import Catalog
 from lensscan.catalog.manifest.sources import as_sources
+from lensscan.catalog.segments import describe_on_times
 from lensscan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords, dask_client
 from lensscan.errors import InputError
 from lensscan.model_files.loading import ModelLike, load_model
@@ -340,6 +341,7 @@ def _describe(store: ScanStore, settings: ScanSettings, display: Display) -> Non
     """Print what the scan assumed, and where its store is."""
     runs = ", ".join(f"{window['run']} ({window['network']})" for window in store.attributes["windows"])
     display.say(f"Model: {settings.model.name}. Observing runs (networks): {runs}.")
+    display.say(describe_on_times(store.attributes))
     if settings.phase:
         used = why_no_phase(store).count("")
         display.say(f"Phases are used for {used:,} of {store.n_events:,} events.")

@@ -14,10 +14,13 @@ from typing import Self
 import numpy as np
 
 from lensscan.cache.lensing_model import LensingModel
-from lensscan.cache.selection import SelectionValues, pair_beta, selection_values
+from lensscan.cache.selection import SelectionValues, cached_exposure, pair_beta, selection_values
+from lensscan.catalog.segments import load_on_times, on_time_sources
+from lensscan.model.detectors.on_times import OnTimes
 from lensscan.model.detectors.times import Window
 from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.population.definition import Model
+from lensscan.model.selection.exposure import Exposure
 from lensscan.model.selection.grid import SelectionGrid
 from lensscan.statistics.networks import CatalogNetworks
 from lensscan.statistics.odds import catalog_factors
@@ -36,7 +39,8 @@ class CatalogModel:
 
     `for_fits` is the model with whose tables the events are fitted, and `grids` has each window's network.
     `delays` replaces the computed ones of some networks, as those of a store must. With `one_network`, all
-    pairs have the lensed images of `for_fits`, as in the stores of earlier releases.
+    pairs have the lensed images of `for_fits`, as in the stores of earlier releases. `listed` gives the
+    source of the on-times of each run that has any, as `on_time_sources` does.
     """
 
     def __init__(
@@ -47,10 +51,12 @@ class CatalogModel:
         delays: Mapping[str, DelayDistribution] | None = None,
         *,
         one_network: bool = False,
+        listed: Mapping[str, str] | None = None,
     ) -> None:
         self.for_fits, self.windows = for_fits, windows
         self.grids = {window.network: grids[window.network] for window in windows}
         self._delays, self._one_network = delays or {}, one_network
+        self.listed = dict(listed or {})
         self._models = {for_fits.grid.network.name: for_fits}
 
     @classmethod
@@ -58,10 +64,15 @@ class CatalogModel:
         """Return the models that the store's pairs were computed under, or those of another `model`."""
         name = store.attributes.get("network") or FIT_NETWORK
         grid, windows, grids = stored_grid(store, name), stored_windows(store), observing_grids(store)
+        listed = store.attributes.get("on_times")  # Earlier releases used none.
         if model is not None:
-            return cls(LensingModel(model, grid), windows, grids)
+            if listed is not None:
+                listed = on_time_sources(windows, grids, model, are_stated=store.attributes["windows_stated"])
+            return cls(LensingModel(model, grid), windows, grids, listed=listed)
         delays = delays_of_networks(store)
-        held = cls(LensingModel(stored_model(store), grid, delays.get(name)), windows, grids, delays)
+        held = cls(
+            LensingModel(stored_model(store), grid, delays.get(name)), windows, grids, delays, listed=listed
+        )
         held.networks = stored_networks(store)
         return held
 
@@ -98,7 +109,25 @@ class CatalogModel:
             for (row, first), (column, second) in product(enumerate(networks.names), repeat=2)
         }
         fractions = values.alpha, values.beta, values.beta_single
-        return asdict(catalog_factors(self.for_fits, self.windows, delays, *fractions, catalog_size))
+        factors = catalog_factors(
+            self.for_fits, self.windows, delays, *fractions, catalog_size, self.exposure
+        )
+        return asdict(factors)
+
+    @cached_property
+    def on_times(self) -> OnTimes:
+        """Which detectors were on when, in the runs that are `listed`."""
+        return load_on_times(self.windows, self.grids, self.listed)
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        """The factors by which the on-times change each network's numbers of events and of lensed pairs."""
+        events, pairs = {}, {}
+        for name in dict.fromkeys(window.network for window in self.windows if window.run in self.listed):
+            model = self.seen_by(self.networks.delay_network([self.networks.names.index(name)]))
+            windows = [window for window in self.windows if window.network == name]
+            events[name], pairs[name] = cached_exposure(model, self.grids[name], windows, self.on_times)
+        return Exposure(events, pairs)
 
     def comparison(self, tables: PairTables) -> Comparison:
         """Return what workers need to compare the catalog's pairs, besides the `tables` of `for_fits`."""

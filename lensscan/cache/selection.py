@@ -25,10 +25,13 @@ from lensscan.cache.arrays import (
     write_cached,
 )
 from lensscan.errors import InputError
-from lensscan.files import digest
+from lensscan.files import code_digest, digest, module_sources
 from lensscan.model.detectors.networks import Network, get_network
+from lensscan.model.detectors.on_times import OnTimes
+from lensscan.model.detectors.times import Window
 from lensscan.model.detectors.waveforms import BIN_EDGES, isotropic_binaries
 from lensscan.model.population.sources import Population
+from lensscan.model.selection.exposure import network_exposure
 from lensscan.model.selection.fractions import Estimate, alpha, beta, images_beta, with_lone_images
 from lensscan.model.selection.grid import BATCH_SIZE, BATCHES, SelectionGrid
 from lensscan.model.selection.tabulation import (
@@ -43,6 +46,7 @@ from lensscan.model.selection.tabulation import (
 logger = logging.getLogger(__name__)
 
 FOLDER = Path(__file__).with_name("waveforms")  # of the bank
+_EXPOSURE_CODE = code_digest(module_sources(network_exposure.__module__))
 
 
 @cache
@@ -116,6 +120,21 @@ def pair_beta(population: Population, first: SelectionGrid, second: SelectionGri
     """Return beta for two images, one in each of these networks. Their order changes nothing."""
     images = sorted([first, second], key=lambda grid: grid.network.name)
     return _cached_value("pair-beta", population, images, partial(images_beta, population, images))
+
+
+def cached_exposure(
+    population: Population, grid: SelectionGrid, windows: Sequence[Window], on_times: OnTimes
+) -> tuple[float, float]:
+    """Return the `network_exposure` of one network from the cache, or compute it and keep it there."""
+    pieces = digest(*(part.tobytes() for window in windows for part in on_times.within(window.span)))
+    path = cache_path(
+        "selection-values", "exposure", [population_key(population), grid_key(grid), pieces, _EXPOSURE_CODE]
+    )
+    factors = read_shipped_or_cached(path, lambda arrays: arrays["factors"])
+    if factors is None:
+        factors = np.array(network_exposure(population, grid, windows, on_times))
+        write_cached(path, {"factors": factors})  # quick to compute, so a failure gets no notice
+    return float(factors[0]), float(factors[1])
 
 
 def _grid(network: Network) -> SelectionGrid:

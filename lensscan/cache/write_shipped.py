@@ -15,7 +15,8 @@ from lensscan.cache.arrays import ARCHIVE
 from lensscan.cache.catalog_model import FIT_NETWORK, CatalogModel
 from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids
-from lensscan.catalog.runs import known_runs
+from lensscan.catalog.runs import known_runs, network_runs
+from lensscan.catalog.segments import on_time_sources
 from lensscan.model.detectors.networks import NETWORK_NAMES
 from lensscan.model.detectors.times import Window
 from lensscan.model_files.loading import load_model
@@ -41,6 +42,11 @@ def request_tables() -> None:
             model = CatalogModel(for_fits, windows, grids)
             for network in model.networks.names:
                 model.seen_by(network).finished()
+    # What the on-times change in each known run, and in O3 as a whole.
+    for_fits, runs = LensingModel(load_model("default"), grids[FIT_NETWORK]), known_runs()
+    for windows in (*([run] for run in runs), network_runs("O3")):
+        listed = on_time_sources(windows, grids, for_fits.model, are_stated=False)
+        CatalogModel(for_fits, windows, grids, listed=listed).scalars(2)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Read a network of detectors from its TOML file, with the noise curves that it names.
+"""Read a network of detectors from its TOML file, with the noise curves and segments that it names.
 
 A store is a scan's saved output.
 """
@@ -7,7 +7,7 @@ import gzip
 import json
 import re
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeAlias
@@ -27,13 +27,15 @@ from lensscan.model.detectors.networks import (
     get_network,
     reduce_spectrum,
 )
+from lensscan.model.detectors.times import EARLIEST_GPS, LATEST_GPS
 from lensscan.model.numerics import Array
 from lensscan.model.section import Section
 
 NetworkLike: TypeAlias = str | Path | Network  # what `network=` accepts
 
 MOST_DETECTORS = 8  # a choice, since selection sums over all 2^n sets of detectors that can be on
-_LARGEST_CURVE = 1 << 27  # characters; a choice that bounds the memory for a noise curve
+_LARGEST_FILE = 1 << 27  # characters; a choice that bounds the memory for a noise curve or a list
+MOST_SEGMENTS = 50_000  # of one detector; a choice that keeps stores small, at 20 times the most of any run
 _AMPLITUDES = (1e-30, 1e-16)  # 1 / sqrt(Hz): every detector's typical noise lies between, and no PSD does
 
 Azimuth = Annotated[float, Field(ge=-360, le=360)]
@@ -63,13 +65,16 @@ class DetectorSettings(Section):
     psd: Any = None
     noise_curve: str | None = None
     bns_range: Annotated[float, Field(ge=0.01, le=1e6)] | None = None
-    duty_factor: Annotated[float, Field(gt=0, le=1)]
+    duty_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+    segments: Any = None  # a file's name, or its rows
     minimum_frequency: Annotated[float, Field(ge=1, le=500)] = 10.0
 
     @model_validator(mode="after")
     def _has_one_known_curve(self) -> Self:
         if [self.asd, self.psd, self.noise_curve].count(None) != 2:
             raise ValueError("give exactly one of asd, psd and noise_curve")
+        if self.duty_factor is None and self.segments is None:
+            raise ValueError("duty_factor: missing. Give it, or a list of segments")
         if self.noise_curve is not None and self.noise_curve not in (names := curve_names()):
             close = get_close_matches(self.noise_curve, names, n=3, cutoff=0)
             raise ValueError(
@@ -98,7 +103,17 @@ def load_network(network: NetworkLike) -> Network:
     found = read_toml(path, f"Give a network file or one of: {', '.join(BUILTIN_NETWORKS)}.")
     settings = NetworkSettings.checked(found, f"{path}: correct these settings of the network")
     detectors = tuple(_detector(name, table, path) for name, table in settings.detectors.items())
-    return Network(_own_name(settings.name or path.stem), detectors)
+    network = Network(_own_name(settings.name or path.stem), detectors)
+    if (span := network.listed_span) is None:
+        return network
+    if unlisted := [detector.name for detector in detectors if not detector.segments]:
+        raise InputError(f"{path}: {unlisted[0]} has no segments. Give them for every detector, or for none.")
+    covered = (round(float(np.diff(each.segments).sum() / np.ptp(span)), 12) for each in detectors)
+    with_duty = (
+        replace(each, duty_factor=each.duty_factor or duty)
+        for each, duty in zip(detectors, covered, strict=True)
+    )
+    return replace(network, detectors=tuple(with_duty))
 
 
 def network_toml(network: Network) -> str:
@@ -112,6 +127,8 @@ def network_toml(network: Network) -> str:
                 lines.append(f"{key} = {value}")
         key = "noise_curve" if isinstance(detector.noise_curve, str) else "psd"
         lines.append(f"{key} = {json.dumps(detector.noise_curve)}")
+        if detector.segments:
+            lines.append(f"segments = {json.dumps(detector.segments)}")
     return "\n".join(lines) + "\n"
 
 
@@ -121,17 +138,55 @@ def read_spectrum(file: str | Path, *, amplitude: bool, only_two: bool = False) 
     The file may be gzipped. With `amplitude`, it holds the square root of the PSD. `only_two` refuses further
     columns, because design curves often list the parts of the noise before their sum.
     """
+    rows = _text_rows(file, "Give columns of frequency and noise.", "Give a coarser noise curve.")
+    return _spectrum([row if only_two else row[:2] for row in rows], amplitude, str(file))
+
+
+def read_segments(file: str | Path) -> tuple[tuple[float, float], ...]:
+    """Return the GPS starts and ends of the segments in a text file, in order and with overlaps merged.
+
+    A row is a start and an end, which a duration may follow, as in GWOSC's lists. A row of four is in the
+    segwizard format, which puts a number first.
+    """
+    rows = _text_rows(file, "Give columns of GPS start and end.", "Give a shorter list.")
+    return _segments([row[1:3] if len(row) == 4 else row[:2] for row in rows], str(file))
+
+
+def _text_rows(file: str | Path, remedy: str, remedy_if_large: str) -> list[list[str]]:
+    """Return the cells of a text file that may be gzipped, without its comments and its header."""
     try:
         with (gzip.open if Path(file).suffix == ".gz" else open)(file, "rt", encoding="utf-8-sig") as stream:
-            text = stream.read(_LARGEST_CURVE + 1)
+            text = stream.read(_LARGEST_FILE + 1)
     except (OSError, EOFError, ValueError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{file}: cannot be read ({cause}). Give columns of frequency and noise.") from None
-    if len(text) > _LARGEST_CURVE:
-        raise InputError(f"{file}: is over {_LARGEST_CURVE >> 20} MiB. Give a coarser noise curve.")
+        raise InputError(f"{file}: cannot be read ({cause}). {remedy}") from None
+    if len(text) > _LARGEST_FILE:
+        raise InputError(f"{file}: is over {_LARGEST_FILE >> 20} MiB. {remedy_if_large}")
     rows = [cells for line in text.splitlines() if (cells := line.split("#")[0].replace(",", " ").split())]
     has_header = bool(rows) and rows[0][0][0] not in "0123456789.+-"
-    return _spectrum([row if only_two else row[:2] for row in rows[has_header:]], amplitude, str(file))
+    return rows[has_header:]
+
+
+def _segments(rows: Any, source: str) -> tuple[tuple[float, float], ...]:
+    """Return the segments in these rows in order and merged, after checking that they are GPS times."""
+    try:
+        table = np.array(rows, float).reshape(len(rows), 2)
+    except (ValueError, TypeError, OverflowError):
+        raise InputError(f"{source}: give each segment as two numbers, its GPS start and end.") from None
+    start, end = table.T
+    if (bad := np.flatnonzero(~((start >= EARLIEST_GPS) & (start <= end) & (end <= LATEST_GPS)))).size:
+        raise InputError(
+            f"{source}: segment {bad[0] + 1} runs from {start[bad[0]]:.12g} to {end[bad[0]]:.12g}. "
+            "Give GPS seconds, with the end after the start."
+        )
+    if not np.any(start < end):
+        raise InputError(f"{source}: holds no segment. Give one, or leave the detector out.")
+    start, end = np.unique(table[start < end], axis=0).T
+    reached = np.maximum.accumulate(end)
+    is_new = np.r_[True, start[1:] > reached[:-1]]
+    if is_new.sum() > MOST_SEGMENTS:
+        raise InputError(f"{source}: holds over {MOST_SEGMENTS:,} segments. Join those with brief gaps.")
+    return tuple(zip(start[is_new].tolist(), reached[np.roll(is_new, -1)].tolist(), strict=True))
 
 
 def _spectrum(rows: Any, amplitude: bool, source: str) -> tuple[Array, Array]:
@@ -169,13 +224,19 @@ def _detector(name: str, table: Any, path: Path) -> Detector:
             )
         table = table | {"site": asdict(SITES[site])}
     settings = DetectorSettings.checked(table, f"{location}: correct these settings")
+    segments: tuple[tuple[float, float], ...] = ()
+    if isinstance(settings.segments, str):
+        segments = read_segments(path.parent / Path(settings.segments).expanduser())
+    elif settings.segments is not None:
+        segments = _segments(settings.segments, location)
     return Detector(
         name,
         Site(**settings.site.model_dump()),
         settings.noise_curve or _noise_rows(settings, path.parent, location),
         settings.bns_range,
-        settings.duty_factor,
+        settings.duty_factor or 0.0,  # `load_network` then takes it from all the detectors' segments
         settings.minimum_frequency,
+        segments,
     )
 
 

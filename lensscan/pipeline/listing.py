@@ -21,6 +21,7 @@ from lensscan.catalog.manifest.entry import Catalog
 from lensscan.catalog.manifest.sources import list_events
 from lensscan.catalog.manifest.table import ordered_windows
 from lensscan.catalog.runs import observing_windows, windows_of_runs
+from lensscan.catalog.segments import on_time_sources
 from lensscan.errors import InputError
 from lensscan.model.detectors.networks import NETWORK_NAMES, Network
 from lensscan.model.detectors.times import Window, window_of
@@ -253,7 +254,10 @@ def catalog_tables(
     windows, are_stated, notices = observed
     names = list(dict.fromkeys([*(window.network for window in windows), population.grid.network.name]))
     grids = _grids(names, [*networks, settings.network], stored)
-    model = CatalogModel(population, windows, grids, _delays(names, stored), one_network=one_network)
+    listed = on_time_sources(windows, grids, settings.model, are_stated=are_stated)
+    model = CatalogModel(
+        population, windows, grids, _delays(names, stored), one_network=one_network, listed=listed
+    )
     groups = {grid_group(name): grid.to_arrays() for name, grid in grids.items()}
     for name in model.networks.delay_networks:  # The last of these is the store's `delay_network`.
         groups[DELAYS] = groups[delays_group(name)] = model.seen_by(name).delays.to_arrays()

@@ -317,6 +317,8 @@ class ScanRun:
             return False
         if not (self.one_network or has_own_delays(own)):
             return False
+        if self.settings.update and "on_times" not in own.attributes:
+            return False
         is_stated = own.attributes.get("windows_stated", observed.are_stated)
         if (observed.windows, observed.are_stated) != (stored_windows(own), is_stated):
             return False

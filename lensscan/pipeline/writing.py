@@ -113,6 +113,7 @@ def assumptions(settings: ScanSettings, tables: CatalogTables) -> dict[str, Any]
         "lensscan_version": own_version(),
         "windows": [window._asdict() for window in tables.windows],
         "windows_stated": tables.are_windows_stated,
+        "on_times": tables.model.listed,
         "delay_network": tables.model.networks.delay_networks[-1],
         "networks": tables.model.networks.to_json(),
         "catalog_size": tables.catalog_size,

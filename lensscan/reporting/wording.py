@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lensscan.catalog.segments import describe_on_times as describe_on_times  # for the templates
 from lensscan.model.numerics import DAY
 from lensscan.results.rate import Rate
 from lensscan.statistics.tails import Mark

@@ -19,7 +19,9 @@ import numpy as np
 from distributed import Client
 
 from lensscan.cluster.scheduling import Broadcast, broadcast_tables, run_tasks
+from lensscan.model.detectors.on_times import NO_LISTS, OnTimes
 from lensscan.model.detectors.times import window_of, window_spans
+from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import Array
 from lensscan.progress import Display
 from lensscan.results.ranking import Ranking
@@ -31,6 +33,8 @@ from lensscan.statistics.tails import (
     EDGES,
     ROWS,
     Tail,
+    TailComparison,
+    compare_tails,
     histogram,
     joined,
     lensed_tail,
@@ -61,11 +65,12 @@ class Pool(NamedTuple):
     gps: Array
     spans: Array  # [event, start or end] in GPS seconds: the window within which the event is shifted
     loudest: tuple[tuple[int, int], ...] = ()  # the indices of the pairs that get extra draws
+    on_times: OnTimes = NO_LISTS
 
     def events(self, indices: Array) -> Events:
         """Return the events at these indices, which must rise and lie in one observing window."""
         records = self.read_records(slice(int(indices[0]), int(indices[-1]) + 1))
-        return Events(records[indices - indices[0]], self.gps[indices], self.spans[indices[0]])
+        return Events(records[indices - indices[0]], self.gps[indices], self.spans[indices[0]], self.on_times)
 
 
 class LensedPool(NamedTuple):
@@ -75,6 +80,8 @@ class LensedPool(NamedTuple):
     gps: Array
     sources: Array
     weights: Array
+    delays: DelayDistribution | None  # those that the pairs were drawn from, if not the lenses' own
+    scale_error: float  # the relative error of a factor that all pairs' weights have in common
 
 
 class Scoring(NamedTuple):
@@ -150,7 +157,7 @@ def catalog_pool(scan: Scan) -> Pool:
     best = Ranking(scan, quiet=True).best_by_odds_or_bayes_factor(LOUDEST)
     loudest = tuple(sorted(set(best[["row", "column"]].tolist())))
     spans = window_spans(scan.windows)[window_of(scan.gps, scan.windows)]
-    return Pool(partial(scan.store.read, "summary"), scan.gps, spans, loudest)
+    return Pool(partial(scan.store.read, "summary"), scan.gps, spans, loudest, scan.models.on_times)
 
 
 def plan_batches(pool: Pool, pairs: int, rng: np.random.Generator) -> Iterator[Batch]:
@@ -263,8 +270,8 @@ def sum_background_pairs(
 
 def extend_tails_with_lensed_pairs(
     tails: Mapping[str, Tail], broadcast: Broadcast[tuple[LensedPool, Scoring]]
-) -> dict[str, Tail]:
-    """Return the tails, continued to higher values for the statistics that are likelihood ratios.
+) -> tuple[dict[str, Tail], TailComparison | None]:
+    """Return the tails, continued for the statistics that are likelihood ratios, and the check of the odds'.
 
     The density of unlensed pairs at a likelihood ratio L is that of lensed pairs divided by L, so simulated
     lensed pairs reach where unlensed ones are too rare. This runs as a task, since the workers have the
@@ -272,10 +279,18 @@ def extend_tails_with_lensed_pairs(
     """
     (lensed, scoring), parts = broadcast.get(), []
     for source in np.unique(lensed.sources):
-        records, gps, _, weights = (array[lensed.sources == source] for array in lensed)
+        records, gps, _, weights = (array[lensed.sources == source] for array in lensed[:4])
         first, second = np.triu_indices(gps.size, 1)
         scores = scoring.scores(records, gps, records, gps, upper_triangle=True)[:, first, second]
-        parts.append((scores, weights[first] * weights[second], np.full(first.size, source)))
+        weights = weights[first] * weights[second]
+        if lensed.delays is not None:  # Such a source has two images.
+            networks, delay = scoring.comparison.networks, np.ptp(gps)
+            assumed = scoring.comparison.by_network[
+                networks.delay_network(networks.at(gps))
+            ].population.delays
+            assert assumed is not None
+            weights *= 10 ** (assumed.log10_density(delay) - lensed.delays.log10_density(delay))
+        parts.append((scores, weights, np.full(first.size, source)))
     scores, weights, sources = (np.hstack(part) for part in zip(*parts, strict=True))
     # These offsets turn each statistic into log10 of a likelihood ratio. B is one only as far as the data say
     # nothing of the delay. Close events have the same antenna pattern, which leaves the result a little high.
@@ -284,9 +299,9 @@ def extend_tails_with_lensed_pairs(
         "log10_bayes_factor": 0.0,
         "log10_coherence": catalog_terms(scoring.scalars)["log10_bayes_factor"],
     }
-    return dict(tails) | {
-        name: joined(
-            tails[name], lensed_tail(scores[STATISTICS.index(name)], offset, weights, sources), offset
-        )
-        for name, offset in offsets.items()
-    }
+    extended, checks = dict(tails), {}
+    for name, offset in offsets.items():
+        implied = lensed_tail(scores[STATISTICS.index(name)], offset, weights, sources)
+        checks[name] = compare_tails(tails[name], implied, offset, lensed.scale_error)
+        extended[name] = joined(tails[name], implied, checks[name])
+    return extended, checks[_WITH_DELAY]

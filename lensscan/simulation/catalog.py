@@ -16,6 +16,7 @@ from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids
 from lensscan.catalog.limits import MOST_EVENTS, MOST_SAMPLES
 from lensscan.catalog.runs import network_runs
+from lensscan.catalog.segments import load_on_times, on_time_sources
 from lensscan.cluster.scheduling import broadcast_tables
 from lensscan.cluster.worker_check import checked_client
 from lensscan.errors import InputError, whole_number
@@ -57,11 +58,13 @@ def simulated_networks(network: NetworkLike) -> tuple[Network, ...]:
 
 
 def simulated_windows(network: NetworkLike, days: float | None = None) -> tuple[Window, ...]:
-    """Return the observing windows of these networks' runs. A network without runs gets O4's dates.
+    """Return the observing windows of these networks' runs.
 
-    With `days` there is one window of that length, from the start of the network's first run.
+    A network without runs gets the span of its own segments, or else O4's dates. With `days` there is one
+    window of that length, from the start of the network's first run.
     """
-    names = [each.name for each in simulated_networks(network)]
+    networks = simulated_networks(network)
+    names = [each.name for each in networks]
     runs = tuple(sorted((run for name in names for run in network_runs(name)), key=lambda run: run.start))
     if undated := [name for name in names if not network_runs(name)]:
         if len(names) > 1:
@@ -69,6 +72,8 @@ def simulated_windows(network: NetworkLike, days: float | None = None) -> tuple[
                 f"{undated[0]} has no dates, so it cannot join other networks. Simulate it alone."
             )
         runs = tuple(run._replace(network=names[0]) for run in network_runs("O4"))
+        if (span := networks[0].listed_span) is not None:
+            runs = (Window(names[0], *span, names[0]),)
     for first, second in pairwise(runs):
         if second.start < first.end:
             raise InputError(
@@ -143,7 +148,7 @@ def write_catalog(
                 client, write_events, truth.assign(path=paths), Sampling(survey, seed, samples), display
             )
 
-    truth = truth.drop(columns="trigger")
+    truth = truth.drop(columns=["trigger", "trials"], errors="ignore")
     truth.to_csv(folder / "truth.csv", index=False)
     with replacing_file(folder / "catalog.csv") as draft:  # written last, so that it marks a finished catalog
         manifest.to_csv(draft, index=False)
@@ -159,11 +164,12 @@ def build_survey(
     of the most sensitive network, which sees most of the pairs.
     """
     grids = selection_grids(networks)
+    on_times = load_on_times(windows, grids, on_time_sources(windows, grids, model, are_stated=True))
     if not lensed or model.magnification.depends_on_delay:
-        return Survey(Population(model), grids, windows)
+        return Survey(Population(model), grids, windows, on_times)
     models = CatalogModel(LensingModel(model, next(iter(grids.values()))), windows, grids)
     name = models.networks.names[-1] if len(grids) > 1 else networks[0].name
-    return Survey(models.seen_by(name).finished(), grids, windows)
+    return Survey(models.seen_by(name).finished(), grids, windows, on_times)
 
 
 def _manifest(truth: pd.DataFrame, windows: tuple[Window, ...], network: str | pd.Series) -> pd.DataFrame:

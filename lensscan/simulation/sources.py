@@ -2,6 +2,7 @@
 
 An image of magnification mu lies at the apparent distance d / sqrt(mu), by Eq. (3) of the paper. It is
 detected if it falls inside a window, and its observed SNR in that network's live detectors is high enough.
+Those detectors are drawn by their duty factors, unless the survey's on-times say which they are.
 
 The first detected image of a source arrives uniformly over the windows. In a quad that may be the second or
 third to arrive, so each lens is tried once for each such image, every time with another binary.
@@ -17,7 +18,9 @@ import numpy as np
 
 from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import draw_directions, sidereal_angle
+from lensscan.model.detectors.on_times import NO_LISTS, UNKNOWN, OnTimes, members
 from lensscan.model.detectors.times import Window, window_spans
+from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import Array
 from lensscan.model.population.definition import Detection
 from lensscan.model.population.sources import Population
@@ -56,19 +59,21 @@ def draw_single_images(population: Population, count: int, rng: np.random.Genera
     return Images(redshift, magnification, np.zeros((count, 1)), np.zeros((count, 1), int))
 
 
-def draw_multiple_images(population: Population, count: int, rng: np.random.Generator) -> Images:
+def draw_multiple_images(
+    population: Population, count: int, rng: np.random.Generator, delays: DelayDistribution | None = None
+) -> Images:
     """Draw lensed sources as the model's Bayes factor assumes them.
 
     They have all the images of the model's lenses if the magnifications depend on the delay. Otherwise they
-    have two, with power-law magnifications and a delay from p_lens.
+    have two, with power-law magnifications and a delay from `delays`, or else from p_lens.
     """
     redshift = population.draw_redshifts(count, rng, lensed=True)
     if population.model.magnification.depends_on_delay:
         images = population.draw_images(redshift, rng)
         return Images(redshift, images.magnification, np.nan_to_num(images.delay), images.morse_index + 1)
-    if population.delays is None:
+    if (delays := delays or population.delays) is None:
         raise ValueError("pairs need a population with delays")
-    delay = np.outer(population.delays.quantile(rng.random(count)), [0, 1])
+    delay = np.outer(delays.quantile(rng.random(count)), [0, 1])
     (table,) = population.pair_types
     types = np.unravel_index(rng.choice(table.size, count, p=table.ravel() / table.sum()), table.shape)
     return Images(redshift, _power_law(population, (count, 2), rng), delay, np.transpose(types) + 1)
@@ -86,10 +91,17 @@ class Survey:
     population: Population
     grids: Mapping[str, SelectionGrid]  # by network
     windows: tuple[Window, ...]
+    on_times: OnTimes = NO_LISTS
+    delays: DelayDistribution | None = (
+        None  # replaces p_lens, if the magnifications do not depend on the delay
+    )
 
 
 def draw_sources(survey: Survey, count: int, rng: np.random.Generator, *, paired: bool) -> Columns:
-    """Draw `count` detected sources, which have two or more detected images if `paired`, or else one."""
+    """Draw `count` detected sources, which have two or more detected images if `paired`, or else one.
+
+    The column "trials" is the mean number of sources that were tried for each detected one.
+    """
     found: list[Columns] = []
     total = 0
     while total < count:
@@ -101,13 +113,19 @@ def draw_sources(survey: Survey, count: int, rng: np.random.Generator, *, paired
                 f"{'lensed pairs' if paired else 'sources'} of the model {survey.population.model.name}. "
                 "Choose a more sensitive network, or lower the model's detection threshold."
             )
-    return {name: np.concatenate([part[name] for part in found])[:count] for name in found[0]}
+    columns = {name: np.concatenate([part[name] for part in found])[:count] for name in found[0]}
+    # On average, the last round's detections cut it into equal parts, of which some were not needed.
+    rounds = len(found) - (total - count + 1) / (len(found[-1]["gps"]) + 1)
+    return columns | {"trials": np.full(columns["gps"].shape, rounds * TRIALS / count)}
 
 
 def try_sources(survey: Survey, trials: int, rng: np.random.Generator, *, paired: bool) -> Columns:
     """Draw `trials` sources that arrive during the windows, and return the detected ones in order."""
     population = survey.population
-    images = (draw_multiple_images if paired else draw_single_images)(population, trials, rng)
+    if paired:
+        images = draw_multiple_images(population, trials, rng, survey.delays)
+    else:
+        images = draw_single_images(population, trials, rng)
     needed = 2 if paired else 1
     lens, first = np.nonzero(images.magnification[:, needed - 1 :])
 
@@ -153,7 +171,8 @@ def _observe(
         pattern = response(
             grid.network, ra[source], dec[source], psi[source], cos_theta_jn[source], angle[inside]
         )
-        found = _search(grid, detection, masses[:, source], pattern / distance[inside][:, None], rng)
+        listed = survey.on_times.at(gps[inside])
+        found = _search(grid, detection, masses[:, source], pattern / distance[inside][:, None], listed, rng)
         for name, values in found.items():
             seen[name][inside] = values
 
@@ -198,14 +217,23 @@ def _undetected(shape: tuple[int, ...]) -> Columns:
 
 
 def _search(
-    grid: SelectionGrid, detection: Detection, masses: Array, pattern: Array, rng: np.random.Generator
+    grid: SelectionGrid,
+    detection: Detection,
+    masses: Array,
+    pattern: Array,
+    listed: Array,
+    rng: np.random.Generator,
 ) -> Columns:
     """Draw the live detectors and the trigger of each signal, and return the columns of `_undetected`.
 
-    `pattern` is the response over the distance in Mpc, as [signal, detector].
+    `pattern` is the response over the distance in Mpc, as [signal, detector]. `listed` is the set of live
+    detectors at each signal's time, or UNKNOWN.
     """
     sets, probability = grid.network.live_sets(duty_factors=detection.duty_factors)
     chosen = rng.choice(len(sets), len(pattern), p=probability)
+    known, indices = np.unique(listed[listed != UNKNOWN], return_inverse=True)
+    chosen[listed != UNKNOWN] = len(sets) + indices
+    sets = np.vstack([sets, members(known, grid.network)])
     names = np.array([detector.name for detector in grid.network.detectors])
     seen = _undetected(chosen.shape)
     seen["network"][:] = grid.network.name

@@ -15,6 +15,9 @@ in network s. The whole catalog has the means
     alpha = sum over r of (T_r / T) alpha_r,
     beta  = sum over r and s of (F_rs / F) beta_rs.
 
+Where the detectors' on-times are known, each term of alpha is multiplied by the factor a of `exposure`, and
+each F_rs by its g. So they leave B alone, and change the odds only through alpha.
+
 Among detections, the times of two unrelated events have the density 2 alpha_r alpha_s / (T alpha)^2, and
 those of two images have beta_rs p_lens(delay) / (T F beta). The time-delay factor is the ratio of the two.
 With one network, its last two terms cancel.
@@ -36,6 +39,7 @@ from lensscan.model.detectors.times import Window
 from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import DAY
 from lensscan.model.population.sources import Population
+from lensscan.model.selection.exposure import BY_DUTY_FACTORS, Exposure
 from lensscan.model.selection.fractions import Estimate, with_lone_images
 from lensscan.model.selection.timing import NetworkPair, live_time, live_time_fractions, pair_fractions
 
@@ -69,19 +73,25 @@ def catalog_factors(
     beta: Mapping[NetworkPair, Estimate],
     beta_single: Mapping[str, Estimate],
     n_events: int,
+    exposure: Exposure = BY_DUTY_FACTORS,
 ) -> CatalogFactors:
     """Return a catalog's factors, by averaging each network's detected fractions over the observing windows.
 
     `alpha` is for unlensed sources alone, and lone images are added here. `beta` and `delays` have each pair
     of networks in both orders.
     """
-    time_fractions = live_time_fractions(windows)
+    time_fractions = {
+        name: part * exposure.of_events(name) for name, part in live_time_fractions(windows).items()
+    }
     unlensed = _average((weight, alpha[network]) for network, weight in time_fractions.items())
     single = _average((weight, beta_single[network]) for network, weight in time_fractions.items())
     mixed = with_lone_images(unlensed, single, population.lone_image_fraction)
 
     by_delays = {each: pair_fractions(windows, each) for each in set(delays.values())}
-    fractions = {pair: by_delays[delays[pair]][pair] for pair in next(iter(by_delays.values()))}
+    fractions = {
+        pair: by_delays[delays[pair]][pair] * exposure.of_pairs(*pair)
+        for pair in next(iter(by_delays.values()))
+    }
     pair_fraction = sum(fractions.values())
     pair = _average((fraction / pair_fraction, beta[networks]) for networks, fraction in fractions.items())
 

@@ -18,8 +18,9 @@ of the paper, the density of unlensed pairs is that of lensed pairs divided by L
     p(x) = the mean over lensed pairs of 1 / L, with zero for those whose statistic is below x.
 
 That holds only as far as L is calibrated and the simulated lenses are those of the model. So it is checked
-against the background wherever both reach, and any difference that the check cannot rule out is added to its
-error.
+against the background where both are precise, and any difference that the check cannot rule out is added to
+its error. Farther out the background rests on a few pairs of look-alikes. Its values there are usually low,
+with errors that are too small, so they can check nothing.
 
 "The paper" is Lo and Magaña Hernandez, arXiv:2104.09339. An event's fit is the set of Gaussian mixtures that
 summarises its posterior samples. A store is a scan's saved output.
@@ -53,7 +54,8 @@ _SMALLEST = 1e-30  # the least upper limit, which float32 can still hold
 FEWEST_DRAWS = 5  # with fewer effective draws above a value, their mean weight is taken as unknown
 FEWEST_EVENTS = 6  # a tail that rests on fewer effective events, the number in three pairs, is marked
 LEAST_CHECKED = 2.0  # log10 L; lower values rest on the tails of the events' fits, and are not compared
-HANDOVER_ERROR = 0.3  # the background is used for as long as the two methods' ratio has this relative error
+HANDOVER_ERROR = 0.25  # the background is used for as long as the two methods' ratio has this relative error
+_LEVEL_STEP = 100  # bins between compared levels. At 1 dex, two levels rest on different lensed pairs.
 DISAGREEMENT = 3.0  # the two methods disagree if they differ by this many sigma, and by _TOLERANCE
 _TOLERANCE = 0.1 * np.log(10)  # 0.1 dex, about as well as B is calibrated (docs/evidence/calibration.md)
 
@@ -77,6 +79,15 @@ class Probabilities(NamedTuple):
     value: Array
     error: Array  # one sigma
     is_limit: Array
+
+
+class TailComparison(NamedTuple):
+    """The background's tail over that from lensed pairs, where both are precise."""
+
+    log_ratio: float  # the natural logarithm
+    error: float  # one sigma
+    disagree: bool  # if so, `log_ratio` is the most significant of the differences
+    last: int  # the last bin in which the background is precise
 
 
 class Tail(NamedTuple):
@@ -260,37 +271,57 @@ def lensed_tail(values: Array, offset: float, weights: Array, sources: Array) ->
 
     # Beyond the loudest lensed pairs, 1 / L is at most its value at the edge. An infinite L says only that
     # the model lacks the event, and gains nothing from this.
-    lensed_limit = gammaincinv(at_or_above(np.bincount(bins, weights, EDGES.size)) + 1, CONFIDENCE) / count
+    unit, louder = weights.max(), at_or_above(np.bincount(bins, weights, EDGES.size))
+    lensed_limit = gammaincinv(louder / unit + 1, CONFIDENCE) * unit / count
     bound = np.r_[1, lensed_limit[1:-1] * 10 ** -(EDGES[1:-1] + offset), 1]
     return tail._replace(limit=np.maximum(np.minimum(tail.limit, bound), _SMALLEST))
 
 
-def joined(resampled: Tail, lensed: Tail, offset: float) -> Tail:
-    """Return the background's tail `resampled`, continued by the tail from lensed pairs.
+def compare_tails(
+    resampled: Tail, lensed: Tail, offset: float, scale_error: float = 0.0
+) -> TailComparison | None:
+    """Compare the background's tail `resampled` with that from lensed pairs. Noisy ones give None.
 
-    `offset` turns the statistic into log10 L. If the two tails are nowhere both precise enough to be
-    compared, `resampled` is returned unchanged.
+    `offset` turns the statistic into log10 L. `scale_error` is the relative error of a factor that all of
+    `lensed` has in common.
     """
     both = (EDGES + offset >= LEAST_CHECKED) & (resampled.marks & Mark.FEW_EVENTS == 0)
     for tail in (resampled, lensed):
         both &= tail.share**2 > FEWEST_DRAWS * tail.error**2
     checked = np.flatnonzero(both)
     if not checked.size:
+        return None
+    own, other = (tail.error[checked] / tail.share[checked] for tail in (resampled, lensed))
+    noise = np.hypot(own, other)
+    # The range ends where the noise first rises too far. A later dip is a value that came out too precise.
+    is_precise, best = np.r_[noise <= max(HANDOVER_ERROR, noise.min()), False], noise.argmin()
+    last = best + is_precise[best:].argmin() - 1
+    levels = np.arange(is_precise.argmax(), last + 1, _LEVEL_STEP)
+    log_ratios = np.log(resampled.share[checked[levels]] / lensed.share[checked[levels]])
+
+    # The levels are tested in their mean, and one by one. The background's errors at all levels come from the
+    # same events, so they add linearly.
+    weights = np.vstack([noise[levels] ** -2 / np.sum(noise[levels] ** -2), np.eye(levels.size)])
+    differences = weights @ log_ratios
+    errors = np.sqrt((weights @ own[levels]) ** 2 + weights**2 @ other[levels] ** 2 + scale_error**2)
+    excess = np.abs(differences) - np.maximum(DISAGREEMENT * errors, _TOLERANCE)
+    disagree = bool(excess.max() > 0)
+    chosen = excess.argmax() if disagree else 0
+    return TailComparison(float(differences[chosen]), float(errors[chosen]), disagree, int(checked[last]))
+
+
+def joined(resampled: Tail, lensed: Tail, comparison: TailComparison | None) -> Tail:
+    """Return the background's tail `resampled`, continued by that from lensed pairs if it was checked."""
+    if comparison is None:
         return resampled
-    log_ratio = np.log(resampled.share[checked] / lensed.share[checked])
-    noise = np.hypot(*(tail.error[checked] / tail.share[checked] for tail in (resampled, lensed)))
-    last = np.flatnonzero(noise <= max(HANDOVER_ERROR, noise.min()))[-1]
-    systematic, factor, marks = max(abs(log_ratio[last]), noise[last]), 1.0, lensed.marks
-    excess = np.abs(log_ratio) - np.maximum(DISAGREEMENT * noise, _TOLERANCE)
-    if excess.max() > 0:
-        worst = log_ratio[excess.argmax()]
+    systematic, factor, marks = max(abs(comparison.log_ratio), comparison.error), 1.0, lensed.marks
+    if comparison.disagree:
         # To be safe, the lensed pairs' values may be raised to the background's, but are never lowered.
-        systematic, factor = max(systematic, abs(worst)), np.exp(max(worst, log_ratio[last], 0))
-        marks = marks | np.uint8(Mark.METHODS_DISAGREE)
+        factor, marks = math.exp(max(comparison.log_ratio, 0)), marks | np.uint8(Mark.METHODS_DISAGREE)
 
     share = factor * lensed.share
     error = np.hypot(factor * lensed.error, systematic * share)
     deep = Tail(share, error, np.minimum(factor * lensed.limit, 1), share, marks)
-    is_deep = np.arange(EDGES.size) > checked[last]
+    is_deep = np.arange(EDGES.size) > comparison.last
     tail = Tail(*(np.where(is_deep, far, near) for far, near in zip(deep, resampled, strict=True)))
     return tail._replace(share=np.maximum.accumulate(tail.share[::-1])[::-1])

@@ -6,9 +6,13 @@ An event's sky position turns with the Earth as its time is shifted. The detecto
 time-shifted events keep the antenna patterns and time-delay rings of real ones. A pair's statistics depend on
 its two times only through their delay.
 
-Unrelated events arrive uniformly within their windows, Eq. (C5) of the paper, and such pairs are seldom loud.
-So delays are drawn by importance sampling from a mixture of four proposals, and each draw has the weight
-above. Two of the proposals favour short delays, and two favour delays that make the sky positions match.
+Unrelated events arrive uniformly within their windows, Eq. (C5) of the paper. Where the on-times are known,
+an event moves only among the times with its own set of live detectors, since its data depend on that set.
+Close events then share their detectors as often as real ones do, and no model of the sensitivity is needed.
+
+Unrelated pairs are seldom loud. So delays are drawn by importance sampling from a mixture of four proposals,
+and each draw has the weight above. Two of the proposals favour short delays, and two favour delays that make
+the sky positions match.
 
 "The paper" is Lo and Magaña Hernandez, arXiv:2104.09339. An event's record is the array of numbers that holds
 the Gaussian mixtures fitted to its samples.
@@ -21,6 +25,7 @@ import numpy as np
 from scipy.special import i0e
 
 from lensscan.model.detectors.antenna import sidereal_angle
+from lensscan.model.detectors.on_times import NO_LISTS, OnTimes
 from lensscan.model.detectors.times import window_overlap
 from lensscan.model.numerics import Array
 from lensscan.statistics.record import LOG2_WEIGHT, SKY, rotate_sky
@@ -31,6 +36,9 @@ _FLAT = 1e15  # s; a scale so far beyond any delay that a proposal is uniform
 # An event's spread in right ascension is widened by this factor, to allow for its partner's. It is a choice,
 # and affects only the noise.
 _WIDENING = 2.0
+# With on-times, a delay's density is a mean over at least so many times of the first event, and over more if
+# the draws are few. These are choices, and affect only the noise.
+_FEWEST_TIMES, _FEWEST_LOOKUPS = 16, 2**16
 
 
 class Proposal(NamedTuple):
@@ -79,6 +87,7 @@ class Events(NamedTuple):
     records: Array
     gps: Array
     span: Array  # the GPS times of the window's start and end
+    on_times: OnTimes = NO_LISTS
 
     def moved(self, indices: Array, gps: Array) -> Array:
         """Return the records that the events with these indices would have, had they arrived at `gps`."""
@@ -141,13 +150,45 @@ class _Crossings:
         return np.broadcast_to(total, angles.shape)
 
 
-def unrelated_density(delay: Array, first_span: Array, second_span: Array) -> Array:
-    """Return the density per second of the second event's time less the first's, for uniform arrivals.
+class _Arrivals:
+    """The distribution of each event's time: uniform over the times in its window that have its live set.
 
-    Each span holds the start and end of an event's window. For two events of one window, the result is half
-    of Eq. (31) of the paper.
+    An event at a time when the lists have no detector on may arrive anywhere in its window.
     """
-    return window_overlap(first_span, second_span, delay) / (np.ptp(first_span) * np.ptp(second_span))
+
+    def __init__(self, events: Events) -> None:
+        self._edges, sets = events.on_times.within(events.span)
+        own, self._kinds = np.unique(events.on_times.at(events.gps), return_inverse=True)
+        allowed = own[:, None] == sets
+        allowed[(own == 0) | ~allowed.any(axis=1)] = True
+        density = allowed / (allowed @ np.diff(self._edges))[:, None]
+        self._below = np.pad(np.cumsum(density * np.diff(self._edges), axis=1), ((0, 0), (1, 0)))
+        self._density = np.pad(density, ((0, 0), (1, 1)))  # It is zero before and after the window.
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw GPS times [draw, event], one from each of `count` equally likely stretches."""
+        times = (np.arange(count)[:, None] + rng.random((count, self._kinds.size))) / count
+        for kind, below in enumerate(self._below):
+            times[:, self._kinds == kind] = np.interp(times[:, self._kinds == kind], below, self._edges)
+        return times
+
+    def density(self, indices: Array, gps: Array) -> Array:
+        """Return the density per second at the times `gps` [..., event], for the events `indices`."""
+        return self._density[self._kinds[indices], np.searchsorted(self._edges, gps, "right")]
+
+
+def unrelated_density(
+    delay: Array, first: Events, second: Events, column_events: Array, rng: np.random.Generator
+) -> Array:
+    """Return the density per second of the second event's time less the first's, at `delay` [row, column].
+
+    For uniform arrivals within one window, it is half of Eq. (31) of the paper. With on-times it is an
+    unbiased estimate: the mean, over draws of the first event's time, of the second's density a delay later.
+    """
+    if not any(events.on_times.is_known_in(events.span) for events in (first, second)):
+        return window_overlap(first.span, second.span, delay) / (np.ptp(first.span) * np.ptp(second.span))
+    times = _Arrivals(first).draw(max(_FEWEST_TIMES, _FEWEST_LOOKUPS // delay.size), rng)
+    return _Arrivals(second).density(column_events, times[..., None] + delay).mean(axis=0)
 
 
 def draw_time_slides(
@@ -186,7 +227,7 @@ def draw_time_slides(
             densities = np.array(
                 [copies * proposal.fraction * density_of(proposal, delay, crossing) for proposal in PROPOSALS]
             )
-            target = unrelated_density(delay, first.span, second.span)
+            target = unrelated_density(delay, first, second, indices[own], rng)
             yield TimeSlides(
                 rows=first.moved(all_first, origin + row_times),
                 row_gps=origin + row_times,

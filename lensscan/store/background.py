@@ -5,6 +5,7 @@ outdated while they are different. The names of the events do not enter.
 """
 
 import logging
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,8 @@ class Background:
     catalog_pairs: int  # the number in the catalog from which the store's events were chosen
     tails: dict[str, Tail]  # by statistic
     lensed_sources: int = 0  # the number that were simulated to extend the tails
+    # For the odds: ln of the unlensed pairs' tail over that which the lensed pairs imply, and its error.
+    log_method_ratio: tuple[float, float] | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -92,9 +95,11 @@ class Background:
                 "`lensscan background` makes a deeper one."
             )
         lensed = f", and the pairs of {self.lensed_sources:,} simulated lensed sources"
-        return (
-            f"{text}, weighted to reach short delays and matching skies{lensed * bool(self.lensed_sources)}."
-        )
+        text += f", weighted to reach short delays and matching skies{lensed * bool(self.lensed_sources)}."
+        if self.log_method_ratio is not None:
+            ratio, error = math.exp(self.log_method_ratio[0]), self.log_method_ratio[1]
+            text += f" For the odds, the two methods' ratio is {ratio:.2f} +- {ratio * error:.2f}."
+        return text
 
 
 def event_identities(store: ScanStore) -> list[str]:
@@ -113,6 +118,8 @@ def catalog_key(store: ScanStore) -> str:
     # A store of one network and of its own size keeps the key that it had before either was recorded.
     if len(held["names"]) > 1 or store.attributes.get("catalog_size"):
         settings += [held["names"], held["delay_networks"], store.attributes.get("catalog_size")]
+    if on_times := store.attributes.get("on_times"):  # Without any, the hash is that of earlier releases.
+        settings.append(on_times)
     events = sorted(zip(event_identities(store), store.read("gps").tolist(), strict=True))
     return json_digest([*settings, stored_phase(store), events])[:32]
 
@@ -129,7 +136,9 @@ def has_outdated_background(store: ScanStore) -> bool:
     if GROUP not in store.nodes:
         return False
     key = store.nodes[GROUP].get("attributes", {}).get("catalog_key")
-    return key != catalog_key(store) and key != key_of_inputs(store)
+    return key != catalog_key(store) and (
+        bool(store.attributes.get("on_times")) or key != key_of_inputs(store)
+    )
 
 
 def renew_background_key(revision: Revision, store: ScanStore) -> None:
@@ -161,18 +170,21 @@ def read_background(store: ScanStore) -> Background | None:
         raise DamagedChunkError(
             f"{store.location}: its background is incomplete. Run `lensscan background` again to mend it."
         ) from error
-    lensed = stated.get("lensed_sources", 0)
+    lensed, ratio = stated.get("lensed_sources", 0), stated.get("log_method_ratio")
     return Background(
         **settings,
         catalog_pairs=count_pairs(max(store.attributes.get("catalog_size") or 0, store.n_events)),
         tails=tails,
         lensed_sources=lensed,
+        log_method_ratio=ratio and tuple(ratio),
     )
 
 
 def write_background(store: ScanStore, background: Background) -> None:
     """Replace the store's background with this one. The caller must hold the store's write lock."""
     arrays = dict(zip(_TAIL_ARRAYS, map(np.array, zip(*background.tails.values(), strict=True)), strict=True))
-    settings = {name: getattr(background, name) for name in (*_SETTINGS, "lensed_sources")}
+    settings = {
+        name: getattr(background, name) for name in (*_SETTINGS, "lensed_sources", "log_method_ratio")
+    }
     identity = {"statistics": list(background.tails), "catalog_key": catalog_key(store)}
     write_group(store.location, GROUP, {"threshold": EDGES, **arrays}, attributes=settings | identity)

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import lensscan
+from harness.mock_catalog import plain_times
 from harness.samples import DAY, made_up_store, random_pairs, set_values, threaded_client, write_catalog
 from lensscan.cli import main
 from lensscan.reporting.wording import chance_sentence, is_upper_bound
@@ -47,7 +48,9 @@ def client():
 def scanned(tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("claims")
     catalog = write_catalog(folder / "catalog", EVENTS)
-    lensscan.scan(catalog, output=folder / "store", tile_size=3, client=client, progress=False)
+    lensscan.scan(
+        catalog, output=folder / "store", tile_size=3, catalog_size=len(EVENTS), client=client, progress=False
+    )
     return folder / "store"
 
 
@@ -74,8 +77,9 @@ def test_the_deep_background_agrees_with_whole_catalogs_at_random_times(with_bac
     """Plain resampling, in which the quad's six pairs make every loud one and are not independent."""
     store, rng = ScanStore(with_background), np.random.default_rng(0)
     made, scoring, catalogs = read_background(store), resampling.stored_scoring(Scan(store)), 1500
-    events = resampling.catalog_pool(Scan(store)).events(np.arange(7))
-    times = rng.uniform(*events.span, (catalogs, 7))
+    pool = resampling.catalog_pool(Scan(store))
+    assert pool.on_times.is_known_in(pool.spans[0])
+    events, times = pool.events(np.arange(7)), np.array([plain_times(pool, rng) for _ in range(catalogs)])
     records = events.moved(np.tile(np.arange(7), catalogs), times.ravel()).reshape(catalogs, 7, -1)
     scores = [scoring.scores(*each, *each, upper_triangle=True) for each in zip(records, times, strict=True)]
     for name, values in zip(STATISTICS, np.nan_to_num(scores, nan=-np.inf).swapaxes(0, 1), strict=True):
@@ -228,7 +232,7 @@ def test_a_simulated_background(scanned, client, tmp_path):
     store = shutil.copytree(scanned, tmp_path / "store")
     lensscan.background(store, simulated=True, pairs=4000, client=client, progress=False)
     made = read_background(ScanStore(store))
-    assert (made.method, made.events, made.catalog_pairs) == ("simulated", 20, 21)
+    assert (made.method, made.events, made.catalog_pairs) == ("simulated", 29, 21)
     assert 20 <= made.lensed_sources <= 30
     # Among unrelated pairs the Bayes factor averages one, so no more than a tenth can reach ten.
     assert 0 < made.tails["log10_bayes_factor"].false_positive(1.0).value < 0.1
@@ -250,7 +254,11 @@ def test_an_event_that_must_be_lensed(client, tmp_path):
     events = {f"image_{day}": heavy | {"day": day, "distance": 900.0 + 50 * day} for day in (1, 2, 3)}
     options = {"client": client, "progress": False}
     store = lensscan.scan(
-        write_catalog(tmp_path / "in", events), output=tmp_path / "out", model="paper-model-a", **options
+        write_catalog(tmp_path / "in", events),
+        output=tmp_path / "out",
+        model="paper-model-a",
+        catalog_size=3,
+        **options,
     )
     lensscan.background(store, pairs=3000, **options)
     pairs = lensscan.rank(store)

@@ -66,6 +66,7 @@ class Detector:
     bns_range: float | None  # Mpc: the curve is scaled to this range; None leaves it as it is
     duty_factor: float  # the fraction of the whole run for which it observes
     minimum_frequency: float = 10.0  # Hz
+    segments: tuple[tuple[float, float], ...] = ()  # GPS starts and ends of its on-times, if a user gave them
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,12 @@ class Network:
 
     name: str
     detectors: tuple[Detector, ...]
+
+    @property
+    def listed_span(self) -> tuple[float, float] | None:
+        """The GPS times from the first of its detectors' segments to the last, or None if it has none."""
+        lists = [detector.segments for detector in self.detectors if detector.segments]
+        return (min(own[0][0] for own in lists), max(own[-1][1] for own in lists)) if lists else None
 
     def live_sets(self, *, duty_factors: bool) -> tuple[Array, Array]:
         """Return each set of detectors that can be on, as booleans [set, detector], and its probability.
@@ -90,7 +97,10 @@ class Network:
 
     def definition(self) -> dict[str, Any]:
         """Return the whole network, with its noise curves, in types that JSON holds."""
-        return json.loads(json.dumps(asdict(self)))
+        rows = [vars(detector) | {"site": asdict(detector.site)} for detector in self.detectors]
+        # Without segments the key is left out, so that hashes and stores are those of earlier releases.
+        rows = [{key: value for key, value in row.items() if value != ()} for row in rows]
+        return json.loads(json.dumps({"name": self.name, "detectors": rows}))
 
     @classmethod
     def from_definition(cls, definition: Mapping[str, Any]) -> Self:
@@ -99,7 +109,8 @@ class Network:
         for row in definition["detectors"]:
             curve = row["noise_curve"]
             curve = curve if isinstance(curve, str) else tuple(map(tuple, curve))
-            detectors.append(Detector(**row | {"site": Site(**row["site"]), "noise_curve": curve}))
+            site, segments = Site(**row["site"]), tuple(map(tuple, row.get("segments", ())))
+            detectors.append(Detector(**row | {"site": site, "noise_curve": curve, "segments": segments}))
         return cls(definition["name"], tuple(detectors))
 
 

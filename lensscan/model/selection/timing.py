@@ -13,6 +13,10 @@ F is the probability that an image in a window has its later partner in a window
 of the two densities, which leaves the time-delay factor p_lens(dt) T / (2 F). That is the ratio of the
 leading factors of Eqs. (35) and (32).
 
+Where the detectors' on-times are known, w(t) in W becomes the relative rate of detections, which raises both
+densities at delays of hours. The two events' data say which detectors were on, so that cancels too. Only
+the normalisations change, by the factors in `exposure`.
+
 "The paper" is Lo and Magaña Hernandez, arXiv:2104.09339.
 """
 
@@ -47,19 +51,16 @@ def live_time_fractions(windows: Sequence[Window]) -> dict[str, float]:
     return dict(fractions)
 
 
-def window_autocorrelation(windows: Sequence[Window], delay: Array | float) -> Array:
-    """Return W in seconds, at delays in seconds of either sign."""
-    lag = np.abs(np.asarray(delay, dtype=float))
-    overlaps = (window_overlap(first.span, second.span, lag) for first, second in _window_pairs(windows))
-    return sum(overlaps, np.zeros_like(lag))
-
-
-def unrelated_delay_density(windows: Sequence[Window], delay: Array | float) -> Array:
+def unrelated_delay_density(edges: Array, rates: Array, delay: Array | float) -> Array:
     """Return the density per second of the absolute delay between two independent events.
 
-    This is Eq. (31) of the paper, generalised to windows with gaps between them.
+    Events are detected at the relative `rates`, each of which holds between two of the GPS times `edges`.
+    This is Eq. (31) of the paper, generalised to gaps and to a changing rate.
     """
-    return 2 * window_autocorrelation(windows, delay) / live_time(windows) ** 2
+    times = edges - edges[0]  # Counting from the start keeps short delays from being rounded off.
+    below = np.r_[0, np.cumsum(rates * np.diff(times))]
+    overlaps = [rates @ np.diff(np.interp(times + lag, times, below)) for lag in np.abs(np.ravel(delay))]
+    return 2 * np.reshape(overlaps, np.shape(delay)) / below[-1] ** 2
 
 
 def pair_fractions(windows: Sequence[Window], delays: DelayDistribution) -> dict[NetworkPair, float]:

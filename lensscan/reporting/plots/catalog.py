@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from lensscan.model.lensing.delays import SHORTEST_DELAY
 from lensscan.model.numerics import DAY, Array
+from lensscan.model.selection.exposure import detection_rate
 from lensscan.model.selection.timing import unrelated_delay_density
 from lensscan.reporting.plots.style import JOINT, LENSED, UNRELATED, new_figure
 from lensscan.results.rate import Rate
@@ -171,7 +172,8 @@ def delay_plot(scan: Scan, best: Array) -> Figure:
     observed = np.maximum(scan.statistics(best)["delay_days"] * DAY, SHORTEST_DELAY)
     span = max(window.end for window in windows) - min(window.start for window in windows)
     delay = np.geomspace(SHORTEST_DELAY / 2, 1.3 * span, 1200)
-    unrelated = unrelated_delay_density(windows, delay) * delay * np.log(10)
+    rate = detection_rate(scan.model, scan.grids, windows, scan.models.on_times)
+    unrelated = unrelated_delay_density(*rate, delay) * delay * np.log(10)
     factor = 10 ** (lens.log10_density(delay) + catalog_terms(scan.scalars)["log10_time_delay_factor"])
     with new_figure() as figure:
         densities, pairs = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))

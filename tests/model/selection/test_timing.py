@@ -25,6 +25,11 @@ def exponential_delays(mean):
     )
 
 
+def uniform_density(windows, delay):
+    edges = np.ravel([window.span for window in windows])
+    return timing.unrelated_delay_density(edges, np.arange(1, edges.size) % 2, delay)
+
+
 def random_times(windows, count, rng):
     lengths = np.array([window.end - window.start for window in windows])
     index = rng.choice(len(windows), count, p=lengths / lengths.sum())
@@ -33,7 +38,7 @@ def random_times(windows, count, rng):
 
 @given(length=st.floats(1e3, 1e8), fraction=st.floats(0, 1.5))
 def test_one_window_gives_the_paper_s_triangle(length, fraction):
-    density = timing.unrelated_delay_density([Window("a", GPS, GPS + length, "O4")], fraction * length)
+    density = uniform_density([Window("a", GPS, GPS + length, "O4")], fraction * length)
     assert density * length == pytest.approx(2 * max(1 - fraction, 0), abs=1e-8)
 
 
@@ -43,14 +48,14 @@ def test_with_gaps_the_density_matches_random_pairs(windows):
     (first, _), (second, _) = (random_times(windows, 400_000, rng) for _ in range(2))
     counts, edges = np.histogram(np.abs(first - second), 60, (0, windows[-1].end - windows[0].start))
     fine = np.linspace(edges[:-1], edges[1:], 200)
-    expected = np.trapezoid(timing.unrelated_delay_density(windows, fine), fine, axis=0)
+    expected = np.trapezoid(uniform_density(windows, fine), fine, axis=0)
     assert expected.sum() == pytest.approx(1, abs=1e-5)
     assert stats.chisquare(counts, expected / expected.sum() * counts.sum()).pvalue > 0.003
 
 
 def test_the_autocorrelation_is_even_and_starts_at_the_live_time():
-    assert timing.window_autocorrelation(GAPPED[::-1], 0.0) == timing.live_time(GAPPED) == 8e6
-    assert timing.window_autocorrelation(GAPPED, np.array([-2e6, 2e6])).tolist() == [5e6, 5e6]
+    assert timing.live_time(GAPPED) == 8e6
+    assert uniform_density(GAPPED, [0, -2e6, 2e6]) * 8e6**2 / 2 == pytest.approx([8e6, 5e6, 5e6])
     assert timing.live_time_fractions(GAPPED) == {"O1": 7 / 8, "O2": 1 / 8}
 
 

@@ -8,6 +8,7 @@ from lensscan.statistics.tails import (
     EDGES,
     Mark,
     bin_of,
+    compare_tails,
     histogram,
     joined,
     lensed_tail,
@@ -121,7 +122,7 @@ def gaussian_background(miscalibration):
 
     resampled = tail_among(statistic(rng.normal(0, 1, 300_000)))
     lensed = lensed_tail(statistic(rng.normal(5, 1, 2000)), 3.0, np.ones(2000), np.arange(2000))
-    return joined(resampled, lensed, 3.0), statistic
+    return joined(resampled, lensed, compare_tails(resampled, lensed, 3.0)), statistic
 
 
 def test_lensed_pairs_carry_the_background_to_any_depth():
@@ -133,6 +134,23 @@ def test_lensed_pairs_carry_the_background_to_any_depth():
     assert np.all(np.abs(found.value - exact)[:-1] < 2 * found.error[:-1] + 0.02 * exact[:-1])
     assert tail.marks[bin_of(statistic(x))].tolist() == [0] + [Mark.LENSED_PAIRS] * 4
     assert np.all(np.diff(tail.share) <= 0) and tail.share.size == EDGES.size
+
+
+def test_the_methods_agree_within_their_errors_where_events_differ_in_loudness():
+    """A pair's ln L is 2 (x1 + x2 + x3) - 6, of unit normals: one for each event, and one for the pair.
+
+    So the loudest unlensed pairs all come from a few events, as look-alikes do.
+    """
+    rng, (first, second), pulls = np.random.default_rng(0), np.triu_indices(300, 1), []
+    for _ in range(20):
+        own = rng.normal(0, 1, 300)
+        ln_unlensed = 2 * (own[first] + own[second] + rng.normal(0, 1, first.size)) - 6
+        lensed = lensed_tail(
+            rng.normal(6, 12**0.5, 1000) / np.log(10), 2.0, np.full(1000, 100.0), np.arange(1000)
+        )
+        check = compare_tails(tail_from(ln_unlensed / np.log(10), first, second), lensed, 2.0)
+        pulls.append(check.log_ratio / check.error)
+    assert abs(np.mean(pulls)) < 0.7 and 0.5 < np.std(pulls) < 1.4
 
 
 def test_a_miscalibrated_ratio_is_noticed_and_does_not_overstate_the_significance():
