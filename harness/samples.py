@@ -94,8 +94,7 @@ def threaded_client(*, workers=2, default=False):
 def cheap_scans():
     """Spare the scans within the block the fixed costs that would be most of a small one's time.
 
-    The cache's pair tables, grids and detected fractions are each read once. Files are not synced, which
-    matters only in a power cut.
+    Each of the cache's tables is read once. Files are not synced, which matters only in a power cut.
     """
 
     def once(owner, name, definition):
@@ -111,7 +110,11 @@ def cheap_scans():
     def fraction_key(label, population, grids, _):
         return label, population_key(population), [*map(grid_key, grids)]
 
+    def images_key(model, label, *_):
+        return label, population_key(model._sources), grid_key(model.grid)
+
     with (
+        once(LensingModel, "_cached", images_key),
         once(LensingModel, "pair_tables", population_key),
         once(selection, "_grid", lambda network: [network.name, network.definition()]),
         once(selection, "_cached_value", fraction_key),
@@ -172,7 +175,8 @@ def made_up_store(path, pairs, *, tile_size, names=None, pending=()):
     write_variables(revision, values, tile_size, records.__getitem__)
     window = {"run": "O4a", "start": O4_TIME - DAY, "end": O4_TIME + n_events * DAY, "network": "O4"}
     model = load_model("default").model_dump(mode="json")
-    store = revision.publish(format_attributes(tile_size) | {"windows": [window], "model": model})
+    attributes = {"windows": [window], "model": model, "delay_network": "O4"}
+    store = revision.publish(format_attributes(tile_size) | attributes)
     for tile in upper_tiles(n_events, tile_size):
         if tile.position not in pending:
             part = {name: array[tile.rows, tile.columns] for name, array in pairs.items()}

@@ -26,7 +26,7 @@ def stored_networks(store: ScanStore) -> CatalogNetworks:
     windows, attributes = stored_windows(store), store.attributes
     if "networks" in attributes:
         return CatalogNetworks.from_json(windows, attributes["networks"])
-    return CatalogNetworks.averaged(windows, attributes.get("delay_network", ""), store.scalars)
+    return CatalogNetworks.averaged(windows, attributes["delay_network"], store.scalars)
 
 
 def has_own_delays(store: ScanStore) -> bool:

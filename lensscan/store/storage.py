@@ -106,9 +106,10 @@ class Files:
     def remove_half_written(self) -> None:
         """Remove the partial files that killed writers left behind. S3 keeps no such files."""
         if not is_remote(self._location):
-            for path in Path(self._location).rglob(f"*{PARTIAL}"):
-                if _is_half_written(path.name) and path.parent.name != LOCKS:
-                    path.unlink(missing_ok=True)
+            for folder, _, names in os.walk(self._location):
+                for name in names:
+                    if name.endswith(PARTIAL) and _is_half_written(name) and Path(folder).name != LOCKS:
+                        Path(folder, name).unlink(missing_ok=True)
 
 
 def _is_half_written(name: str) -> bool:

@@ -1,4 +1,5 @@
 import itertools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -154,9 +155,10 @@ def test_filters_keep_the_rows_that_a_plain_query_keeps(
         max_delay=delays[1],
         run=run,
     )
-    table = pd.concat(ranking.ranked_tables(Scan(observed), top, "log10_odds", only), ignore_index=True)[
-        COLUMNS
-    ]
+    # A named pair that was screened out is computed from the events' summaries, which this store lacks.
+    with mock.patch.object(Scan, "in_full", lambda _, pairs: pairs):
+        tables = ranking.ranked_tables(Scan(observed), top, "log10_odds", only)
+        table = pd.concat(tables, ignore_index=True)[COLUMNS]
     pd.testing.assert_frame_equal(table, expected, check_exact=True, check_dtype=not expected.empty)
 
 
