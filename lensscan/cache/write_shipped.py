@@ -44,7 +44,7 @@ def request_tables() -> None:
                 model.seen_by(network).finished()
     # What the on-times change in each known run, and in O3 as a whole.
     for_fits, runs = LensingModel(load_model("default"), grids[FIT_NETWORK]), known_runs()
-    for windows in (*([run] for run in runs), network_runs("O3")):
+    for windows in (*((run,) for run in runs), tuple(network_runs("O3"))):
         listed = on_time_sources(windows, grids, for_fits.model, are_stated=False)
         CatalogModel(for_fits, windows, grids, listed=listed).scalars(2)
 

@@ -127,7 +127,7 @@ class ChunkedArray:
         for index, in_chunk, in_values in self._parts(ranges):
             is_blank = is_stored is not None and not is_stored(index)
             values[in_values] = self._fill if is_blank else self._chunk(index)[in_chunk]
-        return values[(*(slice(None, None, each.step) for each in ranges), ...)]
+        return np.asarray(values[tuple(slice(None, None, each.step) for each in ranges)], self.dtype)
 
     def write(self, values: Array, spans: Spans = ()) -> None:
         """Write `values` within `spans`, which slice the first axes and must cover only whole chunks."""
@@ -141,7 +141,7 @@ class ChunkedArray:
             self._remembered.clear()
         values = np.broadcast_to(values, [len(each) for each in ranges])
         for index, in_chunk, in_values in self._parts(ranges):
-            chunk = values[(*in_values, ...)]
+            chunk = np.asarray(values[in_values], values.dtype)
             if chunk.shape != self.chunks:
                 chunk = np.full(self.chunks, self._fill, self.dtype)
                 chunk[in_chunk] = values[in_values]
@@ -182,10 +182,11 @@ class ChunkedArray:
         """Yield each chunk that meets the ranges, with their overlap as slices of it and of the ranges."""
         axes = []
         for each, size in zip(ranges, self.chunks, strict=True):
-            axis = []
+            axis: list[tuple[int, slice, slice]] = []
             for number in range(each.start // size, -(-each.stop // size)) if each else ():
                 low, high = max(each.start, number * size), min(each.stop, (number + 1) * size)
-                axis.append((number, *(slice(low - at, high - at) for at in (number * size, each.start))))
+                in_chunk, in_range = (slice(low - at, high - at) for at in (number * size, each.start))
+                axis.append((number, in_chunk, in_range))
             axes.append(axis)
         for parts in itertools.product(*axes):
             yield tuple(at[0] for at in parts), tuple(at[1] for at in parts), tuple(at[2] for at in parts)

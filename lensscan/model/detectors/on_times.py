@@ -30,7 +30,7 @@ class OnTimes(NamedTuple):
         Each detector has rows of GPS start and end, which rise and do not overlap.
         """
         switches = [np.ravel(own) for own in segments]
-        edges = np.unique(np.clip(np.concatenate([span, *switches]), *span))
+        edges = np.unique(np.clip(np.concatenate([span, *switches]), *span))  # type: ignore[call-overload]
         sets = sum(np.searchsorted(own, edges[:-1], "right") % 2 << bit for bit, own in enumerate(switches))
         return cls(edges.astype(float), np.r_[UNKNOWN, sets, UNKNOWN])
 
