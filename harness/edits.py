@@ -21,7 +21,7 @@ from distributed import Client
 
 import lensscan
 from harness.samples import DAY, O4_TIME, gaussian_samples
-from lensscan.cluster import scheduling
+from lensscan.cluster import submission
 from lensscan.files import digest
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.store import storage
@@ -327,7 +327,7 @@ class InlineClient(Client):
         self.plugins = {}
 
     def __enter__(self):
-        self._patch = mock.patch.object(scheduling, "get_worker", lambda: self)
+        self._patch = mock.patch.object(submission, "get_worker", lambda: self)
         self._patch.start()
         return self
 

@@ -13,14 +13,16 @@ It is started with `subprocess`, which, unlike `multiprocessing`, works in Dask'
 
 import atexit
 import fcntl
+import importlib
 import os
 import pickle
 import resource
 import signal
 import subprocess
 import sys
+import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -52,22 +54,28 @@ def reading_memory(size: int) -> int:
     return 4 * 10**9 + 20 * size
 
 
+def python_command(module: str, *arguments: str) -> dict[str, Any]:
+    """Return the keywords of `subprocess.Popen` that run a module with this process's code, on one thread."""
+    search_path = os.pathsep.join(os.fspath(folder) or os.curdir for folder in sys.path)
+    return {
+        "args": [sys.executable, "-P", "-m", module, *arguments],
+        "env": os.environ | {"PYTHONPATH": search_path, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        "start_new_session": True,  # Ctrl-C is for the parent to act on
+    }
+
+
 class _Helper:
     """A helper process, with pipes for its requests and replies, and a third whose closing ends it."""
 
-    def __init__(self) -> None:
+    def __init__(self, *modules: str) -> None:
+        """Start the helper, which imports `modules` while it has nothing else to do."""
+        self.is_abandoned = False
         theirs, lifeline = os.pipe()
         self._lifeline = os.fdopen(lifeline, "wb")
-        search_path = os.pathsep.join(os.fspath(folder) or os.curdir for folder in sys.path)
         try:
+            command = python_command(__name__, str(theirs), *modules)
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(theirs)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                pass_fds=[theirs],
-                env=os.environ
-                | {"PYTHONPATH": search_path, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,  # Ctrl-C is for the parent to act on
+                **command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[theirs]
             )
         finally:
             os.close(theirs)
@@ -101,6 +109,19 @@ class _Helper:
 
 
 _idle: list[_Helper] = []  # append and pop are atomic, so threads need no lock
+_busy: dict[int, _Helper] = {}  # by the thread that waits for each
+
+
+def start_helper(module: str) -> None:
+    """Start a helper ahead of its first request, for which it imports this module."""
+    _idle.append(_Helper(module))
+
+
+def abandon_reading(threads: Iterable[int]) -> None:
+    """End any reading for which these threads wait, with an InterruptedError. Ctrl-C does not reach them."""
+    for helper in filter(None, map(_busy.get, list(threads))):
+        helper.is_abandoned = True
+        helper.process.kill()
 
 
 def read_isolated(function: Callable[..., Result], path: Path, *arguments: Any) -> Result:
@@ -121,10 +142,15 @@ def read_isolated(function: Callable[..., Result], path: Path, *arguments: Any) 
         except IndexError:
             helper = _Helper()
         try:
+            _busy[threading.get_ident()] = helper
             reply = helper.ask(request)
+            if helper.is_abandoned:
+                raise InterruptedError(f"The reading of {path} was abandoned.")
         except BaseException:
             helper.stop()
             raise
+        finally:
+            _busy.pop(threading.get_ident(), None)
         if reply is not None:
             _idle.append(helper)
             if reply[1] is not None:
@@ -176,7 +202,7 @@ def _disown_helpers() -> None:
 os.register_at_fork(after_in_child=_disown_helpers)
 
 
-def _serve(lifeline: int) -> None:
+def _serve(lifeline: int, modules: list[str]) -> None:
     """Answer requests from standard input until the parent closes it, or closes the pipe `lifeline`."""
     os.environ[_SERVING] = str(os.getpid())
     fatal = (signal.SIGIO, signal.SIGPROF, signal.SIGALRM, signal.SIGPIPE)
@@ -192,6 +218,8 @@ def _serve(lifeline: int) -> None:
     replies, silence = os.fdopen(os.dup(1), "wb"), os.open(os.devnull, os.O_WRONLY)
     os.dup2(silence, 1)
     requests = os.fdopen(0, "rb")
+    for module in modules:
+        importlib.import_module(module)
     while requests.peek(1):
         seconds, memory, function, *arguments = pickle.load(requests)
         os.dup2(silence, 2)  # from here on, only libraries' complaints about the file would appear
@@ -225,4 +253,4 @@ def _reply(function: Callable[..., Any], arguments: list[Any]) -> bytes:
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]))
+    _serve(int(sys.argv[1]), sys.argv[2:])

@@ -26,8 +26,10 @@ import pandas as pd
 import lensscan
 from harness.faults import EVENTS, assert_same_store, change_times, first_rows
 from harness.samples import gaussian_samples, threaded_client, write_catalog
+from lensscan.cluster.own_process import OwnProcess
+from lensscan.cluster.scheduling import broadcast_tables
 from lensscan.model_files.loading import load_model
-from lensscan.pipeline import scanner
+from lensscan.pipeline import kernels
 from lensscan.pipeline.listing import scan_population
 from lensscan.pipeline.settings import ScanSettings
 from lensscan.store.reading import find_root, listed_nodes
@@ -110,8 +112,9 @@ def load_once():
     import lensscan.results.notebook  # noqa: F401
 
     tabulated = scan_population(ScanSettings(model=load_model("default")), {}).pair_tables()
-    for use in scanner.KERNELS:
-        use(tabulated)
+    with broadcast_tables(OwnProcess(None), tabulated) as tables:
+        kernels.use_fit_kernels(tables)
+        kernels.use_pair_kernel(tables)
     gc.freeze()
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from lensscan.catalog.segments import describe_on_times
 from lensscan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords
-from lensscan.cluster.scheduling import broadcast_tables, run_tasks
-from lensscan.cluster.worker_check import checked_client
+from lensscan.cluster.scheduling import Workers, broadcast_tables, run_tasks
+from lensscan.cluster.worker_check import checked_workers
 from lensscan.errors import InputError, whole_number
 from lensscan.progress import Display
 from lensscan.results.background import (
@@ -118,7 +118,9 @@ def background(
     if made is None:
         with write_lock(scan.location) as lock:
             scan = Scan(ScanStore(scan.location))  # It may have changed before the lock was ours.
-            with checked_client(cluster_keywords(workers, dashboard, client=client), display, lock) as client:
+            with checked_workers(
+                cluster_keywords(workers, dashboard, client=client), display, lock
+            ) as client:
                 made = _measure(client, scan, *_settings(scan, simulated, pairs, seed), display)
             lock.check()
             write_background(scan.store, made)
@@ -151,7 +153,7 @@ def _kept(scan: Scan, settings: tuple[str, int, int]) -> Background | None:
     return None if held.is_plain else held
 
 
-def _measure(client: Client, scan: Scan, method: str, pairs: int, seed: int, display: Display) -> Background:
+def _measure(client: Workers, scan: Scan, method: str, pairs: int, seed: int, display: Display) -> Background:
     """Return a new background of about so many pairs, from the "catalog" or from "simulated" events."""
     scoring, lensed = stored_scoring(scan), None
     display.say(describe_on_times(scan.store.attributes))

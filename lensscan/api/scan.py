@@ -10,13 +10,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from lensscan.catalog.manifest.entry import Catalog
 from lensscan.catalog.manifest.sources import as_sources
 from lensscan.catalog.segments import describe_on_times
-from lensscan.cluster.client import DEFAULT_DASHBOARD, cluster_keywords, dask_client
+from lensscan.cluster.client import DEFAULT_DASHBOARD, Unstated, cluster_keywords, dask_client, dask_workers
+from lensscan.cluster.scheduling import with_cluster
 from lensscan.errors import InputError
 from lensscan.model_files.loading import ModelLike, load_model
 from lensscan.model_files.networks import NetworkLike, load_network
@@ -31,10 +33,8 @@ from lensscan.pipeline.settings import (
     held_scan,
     with_earlier_model,
 )
-from lensscan.pipeline.watch import check_watchable, watch_sources
 from lensscan.pipeline.writing import why_no_phase
 from lensscan.progress import Display
-from lensscan.reporting.live.site import scan_page
 from lensscan.results.dataset import lazy_dataset, store_behind
 from lensscan.results.ranking import best_partners
 from lensscan.simulation.demo import demo_catalog
@@ -55,11 +55,7 @@ _MOST_PARTNERS = 10  # the most pairs that are shown after events were added
 _PARTNERS_OF_EACH = 5  # the most that a new event's line of JSON lists
 
 
-class _Unstated(str):
-    """The default model's name, which can be told apart from the same name when a caller states it."""
-
-
-_DEFAULT_MODEL = _Unstated("default")
+_DEFAULT_MODEL = Unstated("default")
 
 
 @runtime_checkable
@@ -205,11 +201,13 @@ def scan(
         Events along the side of one task's tile of pairs, up to 4096. It changes no value. By default
         it is 128 to 1024, after the size of the catalog.
     workers : int, optional
-        Processes of the local cluster. The default is one for each core.
+        Processes of the local cluster. By default little work is done in this process, and a cluster with
+        one for each core starts only for more.
     dashboard : str or None, default "127.0.0.1:8787"
         ``"PORT"`` or ``"HOST:PORT"`` of the local cluster's dashboard. None or ``"off"`` serves none.
+        Stating an address starts the cluster in any case.
     client : distributed.Client, optional
-        Where the work runs. The default is the caller's current client, or else a new local cluster.
+        Where the work runs. The default is the caller's current client, or else this machine.
         A context manager that yields a client is entered once the input has been checked.
     progress : bool, default True
         Show progress on standard error.
@@ -266,6 +264,8 @@ def scan(
     stores, demo_folder = listed_stores(sources), None
     catalog = None if watch or any(map(_is_demo, sources)) else listed_files(sources)
     if watch:
+        from lensscan.pipeline.watch import check_watchable, watch_sources
+
         check_watchable(sources)
     runs = [] if run is None else [run] if isinstance(run, str) else list(run)
     if runs and not stores:
@@ -291,15 +291,15 @@ def scan(
     with (
         write_lock(location) as lock,
         _advice_to_resume(settings),
-        dask_client(**cluster) as client,
-        nullcontext() if cluster["dashboard"] is None else scan_page(client, location) as address,
+        (dask_client if watch else dask_workers)(**cluster) as running,
+        nullcontext()
+        if cluster["dashboard"] is None
+        else with_cluster(running, partial(_page, location, display)),
     ):
-        if address is not None:
-            display.say(f"Dashboard: {address}")
         if any(map(_is_demo, sources)):
-            demo_folder = demo_catalog(client, progress=display.is_visible)
+            demo_folder = demo_catalog(running, progress=display.is_visible)
             sources = [demo_folder if _is_demo(source) else source for source in sources]
-        with open_scanner(client, lock, settings.model.name, display) as scanner:
+        with open_scanner(running, lock, settings.model.name, display) as scanner:
             if watch:
                 outcomes = watch_sources(scanner, sources, settings, runs)
             else:
@@ -311,6 +311,16 @@ def scan(
                     _describe(outcome.store, settings, display)
                 presenter.show(outcome, demo_folder)
     return presenter.result(location)
+
+
+@contextmanager
+def _page(location: str, display: Display, client: Client) -> Iterator[None]:
+    """Add the store's page to the client's dashboard for the block, and print its address."""
+    from lensscan.reporting.live.site import scan_page
+
+    with scan_page(client, location) as address:
+        display.say(f"Dashboard: {address}")
+        yield
 
 
 def new_partners(outcome: Outcome) -> tuple[str, DataFrame]:

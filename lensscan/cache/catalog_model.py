@@ -126,7 +126,8 @@ class CatalogModel:
         for name in dict.fromkeys(window.network for window in self.windows if window.run in self.listed):
             model = self.seen_by(self.networks.delay_network([self.networks.names.index(name)]))
             windows = [window for window in self.windows if window.network == name]
-            events[name], pairs[name] = cached_exposure(model, self.grids[name], windows, self.on_times)
+            own = load_on_times(windows, self.grids, self.listed)  # other networks have other detectors
+            events[name], pairs[name] = cached_exposure(model, self.grids[name], windows, own)
         return Exposure(events, pairs)
 
     def comparison(self, tables: PairTables) -> Comparison:

@@ -6,12 +6,17 @@ matched by their file's name and their time, so a folder that was simulated anew
 A store is a scan's saved output.
 """
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from lensscan.model.numerics import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FALSE_ALARM_LEVELS = (0.1, 0.01, 0.001)  # at which the identified pairs are counted; a choice
 _SAME_TIME = 1e-3  # s: the precision of the simulated times
@@ -54,6 +59,10 @@ def read_truth(files: Array, gps: Array) -> Truth | None:
 
     Any other event counts as unrelated to all the rest.
     """
+    if not any(file.endswith(".feather") for file in files):
+        return None
+    import pandas as pd  # slow to import, and a scan of real events does without it
+
     parts = pd.Series(files, dtype=object).str.extract(r"^(.*)/samples/([^/]*)\.feather$")
     sources, times = np.arange(gps.size), []
     for folder, names in parts[1].groupby(parts[0]):
@@ -69,6 +78,8 @@ def read_truth(files: Array, gps: Array) -> Truth | None:
 
 def _truth_table(folder: Path) -> pd.DataFrame | None:
     """Return a simulated folder's times and sources by name, or None if it has no such table to read."""
+    import pandas as pd
+
     try:
         if not ((folder / "simulation.json").is_file() and (folder / "truth.csv").is_file()):
             return None

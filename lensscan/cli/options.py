@@ -183,7 +183,7 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
         "--workers",
         type=positive_integer,
         metavar="N",
-        help="worker processes to start (default: one for each core)",
+        help="worker processes to start (default: one for each core, once there is enough work)",
     )
     choice.add_argument(
         "--scheduler", metavar="ADDRESS", help="a running Dask scheduler, or its --scheduler-file (.json)"
@@ -195,7 +195,7 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
         "--dashboard",
         default=DEFAULT_DASHBOARD,
         metavar="ADDRESS",
-        help="PORT or HOST:PORT of the Dask dashboard, or off (default: %(default)s)",
+        help="PORT or HOST:PORT of the Dask dashboard, or off (default: %(default)s, if workers start)",
     )
 
 

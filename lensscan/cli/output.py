@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from lensscan.reporting.tables import (
     GAP,
+    Table,
     format_of,
     rows_of,
     save_table,
@@ -72,20 +73,21 @@ def deliver(batches: Iterable[DataFrame], arguments: argparse.Namespace, first: 
         _print(batches, arguments.format, first, "Choose with --columns, or get all through a pipe or -o.")
 
 
-def print_table(table: DataFrame, output_format: str) -> None:
+def print_table(table: Table, output_format: str) -> None:
     """Print a table in one of FORMATS. A terminal gets the columns that fit, and a list of the others."""
     _print([table], output_format, (), "A wider terminal or a pipe gets more.")
 
 
-def _print(batches: Iterable[DataFrame], output_format: str, first: Sequence[str], remedy: str) -> None:
+def _print(batches: Iterable[Table], output_format: str, first: Sequence[str], remedy: str) -> None:
     if output_format != "table" or not sys.stdout.isatty():
         write_table(batches, sys.stdout, output_format)
         return
     batches = iter(batches)
     start = next(batches)
     shown = fitting_columns(start, _width(), first)
-    write_table((batch[shown] for batch in itertools.chain([start], batches)), sys.stdout, "table")
-    if (others := [name for name in start.columns if name not in shown]) and len(start):
+    parts = ({name: batch[name] for name in shown} for batch in itertools.chain([start], batches))
+    write_table(parts, sys.stdout, "table")
+    if (others := [name for name in start if name not in shown]) and len(start[shown[0]]):
         sys.stdout.flush()
         logger.info("%s", textwrap.fill(f"Not shown: {', '.join(others)}. {remedy}", _width()))
 
@@ -94,9 +96,9 @@ def _width() -> int:
     return shutil.get_terminal_size().columns
 
 
-def fitting_columns(table: DataFrame, width: int, first: Sequence[str] = ()) -> list[str]:
+def fitting_columns(table: Table, width: int, first: Sequence[str] = ()) -> list[str]:
     """Return the main columns that fit in `width` cells, in order. The names and `first` always stay."""
-    names = list(table.columns)
+    names = list(table)
     widths = dict(zip(names, map(text_width, names), strict=True))
     for row in rows_of(table):
         for name, value in zip(names, row, strict=True):

@@ -12,7 +12,7 @@ from typing import Any
 import lensscan
 from lensscan.cli import options
 from lensscan.cli.output import deliver, print_record, print_table
-from lensscan.cluster.client import dask_client
+from lensscan.cluster.client import dask_workers
 from lensscan.reporting.tables import PAPER, printable
 
 logger = logging.getLogger(__name__)
@@ -128,7 +128,7 @@ def add_background(subparsers: Any) -> None:
 
 def run_background(arguments: argparse.Namespace) -> None:
     """Measure the background unless the store holds it, and print its thresholds."""
-    client: Any = dask_client(**options.cluster_choice(arguments))  # It starts only if there is work to do.
+    client: Any = dask_workers(**options.cluster_choice(arguments))  # It starts only if there is work to do.
     keywords = options.given(arguments, "simulated", "pairs", "seed", "overwrite", "dashboard")
     print_table(lensscan.background(arguments.store, client=client, **keywords), arguments.format)
 

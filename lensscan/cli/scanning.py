@@ -6,7 +6,6 @@ import argparse
 import logging
 import shlex
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +13,12 @@ import lensscan
 from lensscan.cli import options
 from lensscan.cli.options import add_cluster_options, cluster_choice
 from lensscan.cli.output import print_table
-from lensscan.cluster.client import dask_client
+from lensscan.cluster.client import asks_for_cluster, dask_client, dask_workers
 from lensscan.reporting.tables import printable, strict_json
 from lensscan.store.variables import BRIEF_COLUMNS
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
+    from lensscan.model.numerics import Array
     from lensscan.pipeline.run import Outcome
 
 
@@ -85,24 +83,26 @@ def run_scan(arguments: argparse.Namespace) -> None:
     from lensscan.pipeline.head_start import head_start
 
     model = {} if arguments.model is None else {"model": arguments.model}  # a store may then keep its own
-    with head_start() if arguments.scheduler is None and arguments.cluster is None else nullcontext():
-        lensscan.scan(
-            arguments.catalog,
-            output=arguments.output,
-            network=arguments.network,
-            phase=not arguments.no_phase,
-            run=arguments.runs,
-            catalog_size=arguments.catalog_size,
-            skip_bad=arguments.skip_bad,
-            overwrite=arguments.overwrite,
-            update=arguments.update,
-            watch=arguments.watch,
-            tile_size=arguments.tile_size,
-            dashboard=arguments.dashboard,
-            client=dask_client(**cluster_choice(arguments)),
-            progress=_InTerminal(with_json=arguments.watch and not sys.stdout.isatty()),
-            **model,
-        )
+    cluster = cluster_choice(arguments)
+    if arguments.scheduler is None and arguments.cluster is None:
+        head_start(has_cluster=arguments.watch or asks_for_cluster(**cluster))
+    lensscan.scan(
+        arguments.catalog,
+        output=arguments.output,
+        network=arguments.network,
+        phase=not arguments.no_phase,
+        run=arguments.runs,
+        catalog_size=arguments.catalog_size,
+        skip_bad=arguments.skip_bad,
+        overwrite=arguments.overwrite,
+        update=arguments.update,
+        watch=arguments.watch,
+        tile_size=arguments.tile_size,
+        dashboard=arguments.dashboard,
+        client=(dask_client if arguments.watch else dask_workers)(**cluster),
+        progress=_InTerminal(with_json=arguments.watch and not sys.stdout.isatty()),
+        **model,
+    )
 
 
 class _InTerminal:
@@ -115,12 +115,15 @@ class _InTerminal:
 
     def show(self, outcome: Outcome, demo_folder: Path | None) -> None:
         from lensscan.api.scan import event_news, new_partners
-        from lensscan.results.ranking import ranked_pairs
+        from lensscan.results.ranking import ranked_columns
 
         if self._is_first:
-            best = ranked_pairs(outcome.store, top=BEST_PAIRS)[BRIEF_COLUMNS]
-            print_table(best if demo_folder is None else with_truth(best, demo_folder / "truth.csv"), "table")
-            if best.empty and outcome.store.n_events > 1:
+            ranked = ranked_columns(outcome.store, top=BEST_PAIRS)
+            brief = {name: ranked[name] for name in BRIEF_COLUMNS}
+            print_table(
+                brief if demo_folder is None else with_truth(brief, demo_folder / "truth.csv"), "table"
+            )
+            if not len(brief["event_1"]) and outcome.store.n_events > 1:
                 logger.info("Every pair was screened out. `lensscan rank STORE --all` lists them.")
         if outcome.new_events:
             heading, best = new_partners(outcome)
@@ -136,13 +139,14 @@ class _InTerminal:
         """Return no dataset, so that the command need not import xarray."""
 
 
-def with_truth(pairs: DataFrame, truth_file: Path) -> DataFrame:
+def with_truth(pairs: dict[str, Array], truth_file: Path) -> dict[str, Array]:
     """Return the pairs with a column that says whether their events are images of one simulated source."""
+    import numpy as np
     import pandas as pd
 
     sources = pd.read_csv(truth_file, index_col="name")["source"]
-    lensed = pairs["event_1"].map(sources) == pairs["event_2"].map(sources)
-    return pairs.assign(truly_lensed=lensed.map({True: "yes", False: "no"}))
+    first, second = (sources.reindex(pairs[side]).to_numpy() for side in ("event_1", "event_2"))
+    return pairs | {"truly_lensed": np.where(first == second, "yes", "no")}
 
 
 def add_fetch(subparsers: Any) -> None:
@@ -212,7 +216,8 @@ def run_simulate(arguments: argparse.Namespace) -> None:
     """Write the mock catalog, and log how many events and lensed pairs it has."""
     names = ("events", "lensed_fraction", "samples", "network", "days", "model", "seed", "dashboard")
     chosen = options.given(arguments, *names)
-    truth = lensscan.simulate(arguments.output, client=dask_client(**cluster_choice(arguments)), **chosen)
+    client: Any = dask_workers(**cluster_choice(arguments))
+    truth = lensscan.simulate(arguments.output, client=client, **chosen)
     logger.info(
         "Wrote %s. Events: %d, lensed pairs: %d, network: %s, model: %s, seed: %d.",
         arguments.output,

@@ -13,15 +13,24 @@ from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lensscan.cluster import MOST_WORKERS
+from lensscan.cluster.own_process import OwnProcess
 from lensscan.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
 
+    from lensscan.cluster.scheduling import Workers
+
 logger = logging.getLogger(__name__)
 
+
+class Unstated(str):
+    """An option's default, which can be told apart from the same text when a caller states it."""
+
+
 LOOPBACK = "127.0.0.1"
-DEFAULT_DASHBOARD = f"{LOOPBACK}:8787"
+DEFAULT_DASHBOARD = Unstated(f"{LOOPBACK}:8787")
+_START_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"  # Dask reads this when it is imported
 LOCAL_SETTINGS = {
     # Dask's own value makes malloc return every large array to the system, which slows the fits.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -48,6 +57,34 @@ def cluster_keywords(workers: int | None, dashboard: str | None, **others: Any) 
     return {"workers": workers, "dashboard": None if dashboard == "off" else dashboard, **others}
 
 
+def asks_for_cluster(*, workers: int | None = None, dashboard: str | None = None, **others: Any) -> bool:
+    """Return whether these keywords of `dask_client` state any cluster, its size or its dashboard."""
+    is_stated = dashboard is not None and not isinstance(dashboard, Unstated)
+    named = others.get("scheduler"), others.get("cluster"), *(others.get("certificates") or ())
+    return is_stated or any(each is not None for each in (workers, *named))
+
+
+@contextmanager
+def dask_workers(**keywords: Any) -> Iterator[Workers]:
+    """Yield where tasks should run, given the keywords of `dask_client`.
+
+    That is this process, unless the keywords ask for a cluster or the caller has one. It starts a local
+    cluster once there is enough work. `client` may also be another `dask_workers`, or what one has yielded.
+    """
+    with ExitStack() as stack:
+        given = keywords.get("client")
+        if not (given is None or isinstance(given, OwnProcess) or hasattr(given, "submit")):
+            if keywords.get("dashboard") is not None:
+                dashboard_address(keywords["dashboard"])
+            keywords["client"] = given = stack.enter_context(given)
+        if isinstance(given, OwnProcess):
+            yield given
+        elif given is not None or asks_for_cluster(**keywords) or _current_client() is not None:
+            yield stack.enter_context(dask_client(**keywords))
+        else:
+            yield OwnProcess(lambda: stack.enter_context(dask_client(**keywords)))
+
+
 @contextmanager
 def dask_client(
     *,
@@ -72,10 +109,11 @@ def dask_client(
     `dashboard` is "PORT" or "HOST:PORT", and a free port is used if that one is taken. None serves no
     dashboard.
     """
+    _start_fork_server()
     from dask.system import CPU_COUNT
     from distributed import Client
 
-    from lensscan.cluster.scheduling import dask_failures_named
+    from lensscan.cluster.submission import dask_failures_named
 
     workers = None if workers is None else whole_number("workers", workers, most=MOST_WORKERS)
     if scheduler is None and any(certificates or ()):
@@ -103,6 +141,28 @@ def dask_client(
         assert isinstance(client, Client)
         with dask_failures_named():
             yield client
+
+
+def fork_workers_after(module: str, *, start_now: bool) -> None:
+    """Have local workers forked from one process, the fork server, which imports this module only once.
+
+    Unless `start_now`, it starts with the first cluster. It ends by itself once this process has ended.
+    """
+    from multiprocessing import forkserver
+
+    forkserver.set_forkserver_preload([module])
+    os.environ[_START_METHOD] = "forkserver"
+    if start_now:
+        _start_fork_server()
+
+
+def _start_fork_server() -> None:
+    """Start the fork server if one is wanted, so that its imports run beside those of this process."""
+    if os.environ.get(_START_METHOD) == "forkserver":
+        from multiprocessing import forkserver
+
+        with interrupt_held_back():
+            forkserver.ensure_running()
 
 
 def _local_client(stack: ExitStack, workers: int, dashboard: str | None) -> Client:
@@ -163,6 +223,8 @@ def interrupt_held_back() -> Iterator[None]:
 
 
 def _current_client() -> Client | None:
+    if "distributed" not in sys.modules:
+        return None
     from distributed import get_client
 
     try:

@@ -15,9 +15,8 @@ import dask_jobqueue
 from dask_jobqueue import JobQueueCluster
 from distributed import Client, Security
 
-from lensscan.cluster import MOST_WORKERS
+from lensscan.cluster import MOST_WORKERS, ClusterError
 from lensscan.cluster.keeper import Keeper
-from lensscan.cluster.scheduling import ClusterError
 from lensscan.errors import InputError, read_toml
 
 logger = logging.getLogger(__name__)

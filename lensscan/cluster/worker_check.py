@@ -1,20 +1,24 @@
 """Check that every worker can take part, before any work starts."""
 
+from __future__ import annotations
+
 import logging
 import time
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from distributed import Client
-
-from lensscan.cluster.client import dask_client
-from lensscan.cluster.scheduling import check_workers_can_come, own_version
+from lensscan.cluster.client import dask_client, dask_workers
+from lensscan.cluster.own_process import OwnProcess
+from lensscan.cluster.scheduling import Workers, own_version, with_cluster
 from lensscan.errors import InputError
 from lensscan.progress import Display
 from lensscan.store.lock import Lock
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +29,8 @@ _REMINDER = 300.0  # s between later notices
 
 def wait_for_a_worker(client: Client) -> None:
     """Return once the cluster has a worker, and say now and then that it is still awaited."""
+    from lensscan.cluster.submission import check_workers_can_come
+
     if client.nthreads():
         return
     # An adaptive cluster starts no worker until it has a task.
@@ -51,8 +57,25 @@ def checked_client(
         yield client
 
 
-def check_workers(client: Client, lock: Lock | None, sample_file: str | None) -> None:
+@contextmanager
+def checked_workers(
+    cluster: Mapping[str, Any], display: Display, lock: Lock | None = None
+) -> Iterator[Workers]:
+    """Yield `dask_workers(**cluster)`. If they are or become a cluster, do what `checked_client` does."""
+    with (
+        dask_workers(**cluster) as workers,
+        with_cluster(
+            workers,
+            lambda client: checked_client({**cluster, "workers": None, "client": client}, display, lock),
+        ),
+    ):
+        yield workers
+
+
+def check_workers(client: Workers, lock: Lock | None, sample_file: str | None) -> None:
     """Raise an InputError unless each worker has this lensscan, can write the store and can read the file."""
+    if isinstance(client, OwnProcess):  # its cluster, if any, has this process's code and files
+        return
     examine = _examiner()
     # The scheduler unpacks tasks, so it needs the code too.
     answers = {"the scheduler": client.run_on_scheduler(examine, own_version(), None, None)}

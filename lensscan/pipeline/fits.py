@@ -11,10 +11,9 @@ from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from distributed import Client
 
 from lensscan.catalog.samples.event import EventInfo, read_event
-from lensscan.cluster.scheduling import Broadcast, run_tasks
+from lensscan.cluster.scheduling import Broadcast, Workers, run_tasks
 from lensscan.errors import InputError
 from lensscan.files import digest
 from lensscan.model.numerics import Array
@@ -123,7 +122,7 @@ class Batch(NamedTuple, Generic[Item]):
         return f"the {len(self.items)} file(s) from {file} on"
 
 
-def identify_inputs(client: Client, inputs: Sequence[Input], known: Mapping[str, str]) -> list[Input]:
+def identify_inputs(client: Workers, inputs: Sequence[Input], known: Mapping[str, str]) -> list[Input]:
     """Return the inputs with their keys. A file is not read if `known` maps its signature to a key."""
     identified = [each._replace(key=each.signature and known.get(each.signature, "")) for each in inputs]
     unknown = {index: each for index, each in enumerate(identified) if not each.key}
@@ -138,7 +137,7 @@ def identify_inputs(client: Client, inputs: Sequence[Input], known: Mapping[str,
 
 
 def fit_inputs(
-    client: Client, inputs: Mapping[int, Input], tables: Broadcast[PairTables], journal: Journal, lock: Lock
+    client: Workers, inputs: Mapping[int, Input], tables: Broadcast[PairTables], journal: Journal, lock: Lock
 ) -> Iterator[dict[int, FittedEvent | LeftOut]]:
     """Fit the inputs on the workers, and yield each task's results under the indices of their inputs."""
     in_memory = any(each.entry.samples is not None for each in inputs.values())
@@ -147,7 +146,7 @@ def fit_inputs(
 
 
 def import_rows(
-    client: Client,
+    client: Workers,
     store: ScanStore,
     rows: dict[int, EventRow],
     tables: Broadcast[PairTables] | None,

@@ -1,48 +1,37 @@
-"""Import the workers' libraries once, while the command imports its own, and fork local workers from that.
+"""Start the command's other processes early, so that their imports run beside its own.
 
-Imports take most of a small scan's time. This module itself must stay quick to import.
+Imports take much of a small scan's time. This module itself must stay quick to import.
 """
 
 import gc
+import importlib
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from multiprocessing import forkserver
 
-from lensscan.cluster.client import interrupt_held_back
+from lensscan.cluster.client import fork_workers_after
+from lensscan.isolation import start_helper
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_READERS = "lensscan.catalog.readers"
 
 
-@contextmanager
-def head_start() -> Iterator[None]:
-    """Start Python's fork server with the workers' imports, for a local cluster that starts within the block.
+def head_start(*, has_cluster: bool) -> None:
+    """Import what a scan on this machine needs, and prepare its reading helpers and its workers.
 
-    Only the command may use this, since the process stays changed afterwards. The fork server ends by itself
-    once this process has ended.
+    `has_cluster` says that a local cluster will certainly start. Only the command may call this, since the
+    process stays changed afterwards.
     """
-    if sys.platform != "linux" or "distributed" in sys.modules:
-        yield
+    if "numpy" in sys.modules:  # a program of its own has called the command
         return
-    forkserver.set_forkserver_preload(["lensscan.pipeline.worker_imports"])
     os.environ.update(_ONE_THREAD)  # Dask sets these for its workers too, but only after their imports
-    with interrupt_held_back():
-        forkserver.ensure_running()
-    with _imports_without_collection():
-        import dask.config
-
-        import lensscan.pipeline.scanner  # noqa: F401
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-        yield
-
-
-@contextmanager
-def _imports_without_collection() -> Iterator[None]:
-    """Pause the garbage collector, since imports make many objects and no garbage."""
-    gc.disable()
+    if sys.platform == "linux":
+        fork_workers_after("lensscan.pipeline.worker_imports", start_now=has_cluster)
+    start_helper(_READERS)
+    gc.disable()  # imports make many objects and no garbage
     try:
-        yield
+        importlib.import_module("lensscan.pipeline.scanner")
     finally:
         gc.freeze()
         gc.enable()
+    if not has_cluster:  # This one is for the second thread. Any earlier, it would have slowed the imports.
+        start_helper(_READERS)

@@ -10,17 +10,17 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from distributed import Client
 
 from lensscan.cache.catalog_model import CatalogModel
 from lensscan.cache.lensing_model import LensingModel
-from lensscan.cluster.scheduling import Broadcast, broadcast_tables, run_tasks
+from lensscan.cluster.scheduling import Broadcast, Workers, broadcast_tables, run_tasks
 from lensscan.errors import InputError
 from lensscan.model.numerics import Array
 from lensscan.pipeline.alerts import WITHDRAWN
 from lensscan.pipeline.dropped import describe_losses, dropped_location
 from lensscan.pipeline.events import NEW, EventRow, FittedEvent, Input, LeftOut, file_signature
 from lensscan.pipeline.fits import Journal, fit_inputs, identify_inputs, import_rows
+from lensscan.pipeline.kernels import load_kernels, use_pair_kernel
 from lensscan.pipeline.listing import (
     CatalogTables,
     CatalogWindows,
@@ -40,6 +40,7 @@ from lensscan.pipeline.tally import Tally
 from lensscan.pipeline.writing import assumptions, describe_scan, has_layout, write_events
 from lensscan.progress import Display
 from lensscan.statistics.pair_tables import PairTables
+from lensscan.statistics.pairs import has_pair_kernel
 from lensscan.store.background import OUTDATED_BACKGROUND, has_outdated_background
 from lensscan.store.formats import UPGRADE_NOTICE, is_readable
 from lensscan.store.joint import carry_analyses
@@ -73,7 +74,7 @@ class ScanRun:
 
     def __init__(
         self,
-        client: Client,
+        client: Workers,
         lock: Lock,
         settings: ScanSettings,
         display: Display,
@@ -347,6 +348,8 @@ class ScanRun:
         store = work.store
         tiles = upper_tiles(store.n_events, store.tile_size)
         self.tally.start_pairs(store)
+        if not has_pair_kernel():
+            load_kernels(self.client, use_pair_kernel, tables, self.display)
         with (
             broadcast_tables(self.client, work) as job,
             self.display.bar("Comparing pairs", self.tally.pairs.total) as advance,

@@ -1,24 +1,23 @@
-"""Keep a cluster ready for scans into one store.
+"""Keep workers ready for scans into one store.
 
-Before the first scan, the workers are checked, get the model's tables, and compile the kernels. The later
+Before the first scan, the workers are checked, get the model's tables, and load the kernels. The later
 scans of a watch then start at once.
 """
 
-import importlib
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
-from distributed import Client
 
 from lensscan.cache.lensing_model import LensingModel
-from lensscan.cluster.dashboard import live_page
-from lensscan.cluster.scheduling import Broadcast, broadcast_tables, run_tasks
+from lensscan.cluster.own_process import OwnProcess
+from lensscan.cluster.scheduling import Broadcast, Workers, broadcast_tables, run_tasks, with_cluster
 from lensscan.cluster.worker_check import check_workers
 from lensscan.errors import InputError
-from lensscan.model.posterior import Posterior
 from lensscan.pipeline.fits import Journal
+from lensscan.pipeline.kernels import load_for_alerts, load_kernels, pair_kernel_compiling, use_fit_kernels
 from lensscan.pipeline.listing import Listing, scan_population
 from lensscan.pipeline.pairs import TileJob, reproduces_stored_pairs
 from lensscan.pipeline.run import Outcome, ScanRun
@@ -26,9 +25,6 @@ from lensscan.pipeline.settings import REMEDY, ScanSettings, check_same_scan, he
 from lensscan.pipeline.tally import Tally
 from lensscan.progress import Display
 from lensscan.statistics.pair_tables import PairTables
-from lensscan.statistics.pairs import compare_tile
-from lensscan.statistics.record import RECORD_LENGTH
-from lensscan.statistics.summary import summarise_event
 from lensscan.store.lock import Lock
 from lensscan.store.reading import find_root
 from lensscan.store.revision import finish_revision
@@ -40,37 +36,10 @@ from lensscan.store.writing import start_store
 _WORTH_KEEPING = 500
 
 
-def _fit(tables: PairTables) -> None:
-    spread = np.random.default_rng(0).uniform(0.9, 1.1, (8, 200))
-    summarise_event(Posterior(*(spread * np.c_[[40, 30, 2000, 1, 0.5, 1, 0.1, 0.5]])), tables)
-
-
-def _compare(tables: PairTables) -> None:
-    records, gps = np.empty((0, RECORD_LENGTH), np.float32), np.empty(0)
-    compare_tile(records, records, tables, row_gps=gps, column_gps=gps)
-
-
-KERNELS = (_fit, _compare)  # each calls compiled code once, on made-up input
-
-
-def load_kernel(use: Callable[[PairTables], None], tables: Broadcast[PairTables]) -> None:
-    """Call one of the KERNELS on a worker, so that the other workers find it compiled in Numba's cache."""
-    use(tables.get())
-
-
-def load_for_alerts(tables: Broadcast[PairTables] | None) -> None:
-    """Load on a worker the libraries and kernels that its first alert would otherwise wait for."""
-    for library in ("astropy.io.fits", "astropy_healpix", "lalsimulation"):
-        importlib.import_module(library)
-    for use in KERNELS:
-        if tables is not None:
-            use(tables.get())
-
-
 class Scanner:
-    """A cluster and a locked store, into which any number of scans under one model can be run."""
+    """Workers and a locked store, into which any number of scans under one model can be run."""
 
-    def __init__(self, client: Client, lock: Lock, model: str, display: Display, stack: ExitStack) -> None:
+    def __init__(self, client: Workers, lock: Lock, model: str, display: Display, stack: ExitStack) -> None:
         self.lock, self.display = lock, display
         self.tally = Tally(lock.location, model)
         self._client, self._stack = client, stack
@@ -106,6 +75,7 @@ class Scanner:
     def warm_up(self) -> None:
         """Prepare every worker to answer an arrival at once. A scan reports any failure again."""
         client, tables = self._client, self._model and self._model[2]
+        client = client.cluster() if isinstance(client, OwnProcess) else client
         options = {"pure": False, "allow_other_workers": True}  # a worker may go meanwhile
         tasks = [client.submit(load_for_alerts, tables, workers=[at], **options) for at in client.nthreads()]
         client.gather(tasks, errors="skip")
@@ -116,8 +86,8 @@ class Scanner:
             population = scan_population(run.settings, run.groups)
             tabulated = population.pair_tables(phase=bool(run.settings.phase))
         tables = self._stack.enter_context(broadcast_tables(self._client, tabulated))
-        with self.display.if_slow("Compiling the kernels; this is done once."):
-            list(run_tasks(self._client, load_kernel, KERNELS if run.unfitted else [_compare], tables))
+        if run.unfitted:
+            load_kernels(self._client, use_fit_kernels, tables, self.display)
         self._check_same_statistics(run, population, tabulated, tables)
         return population, tabulated, tables
 
@@ -140,9 +110,15 @@ class Scanner:
 
 
 @contextmanager
-def open_scanner(client: Client, lock: Lock, model: str, display: Display) -> Iterator[Scanner]:
+def open_scanner(client: Workers, lock: Lock, model: str, display: Display) -> Iterator[Scanner]:
     """Yield a scanner whose progress the dashboard shows during the block, under the model's name `model`."""
-    with ExitStack() as stack:
+
+    def show_progress(cluster: Any) -> AbstractContextManager[None]:
+        from lensscan.cluster.dashboard import live_page
+
+        return live_page(cluster, lambda: scanner.tally.state())
+
+    with pair_kernel_compiling(), ExitStack() as stack:
         scanner = Scanner(client, lock, model, display, stack)
-        stack.enter_context(live_page(client, lambda: scanner.tally.state()))
+        stack.enter_context(with_cluster(client, show_progress))
         yield scanner

@@ -11,8 +11,7 @@ import os
 from contextlib import suppress
 
 _MODULES = (
-    "distributed",
-    "pandas",
+    "lensscan.cluster.submission",
     "scipy.ndimage",
     "lensscan.pipeline.scanner",
     "lensscan.pipeline.fits",
@@ -27,7 +26,6 @@ def _preload() -> None:
         if os.getppid() != command:
             return
         importlib.import_module(name)
-    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
 
 
 gc.disable()

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from difflib import get_close_matches
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO, TypeAlias
 
 from lensscan.errors import InputError
 from lensscan.files import check_writable, replacing_file
@@ -21,6 +21,8 @@ from lensscan.statistics.status import SCREENING_FLOOR
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# A DataFrame, or arrays by name, which can be printed as aligned text without importing pandas.
+Table: TypeAlias = Any
 
 PAPER = "paper"  # the value of `columns` that asks for a journal's table
 TYPESET = "typeset"  # the key in a table's `attrs` that holds its `Typeset`
@@ -97,20 +99,22 @@ def save_table(
                 write_table(batches, file, table_format)
 
 
-def write_table(batches: Iterable[DataFrame], file: TextIO, table_format: str) -> None:
+def write_table(batches: Iterable[Table], file: TextIO, table_format: str) -> None:
     """Write a table's batches to an open file, without the index. JSON is a list of one object a row."""
     writers = {"table": _write_text, "csv": _write_csv, "json": _write_json, "latex": _write_latex}
     writers[table_format](batches, file)
 
 
-def rows_of(table: DataFrame) -> Iterator[tuple[Any, ...]]:
+def rows_of(table: Table) -> Iterator[tuple[Any, ...]]:
     """Return an iterator over a table's rows, as tuples of Python's own types."""
+    import numpy as np
+
     columns = []
     for name, column in table.items():
         if name in _WHOLE_NUMBERS and column.dtype.kind == "f":
             columns.append([None if math.isnan(value) else int(value) for value in column.tolist()])
         elif column.dtype == "float32":  # By way of text it stays 5.15, and not 5.150000095367432.
-            columns.append(column.to_numpy().astype(str).astype(float).tolist())
+            columns.append(np.asarray(column).astype(str).astype(float).tolist())
         else:
             columns.append(column.tolist())
     return zip(*columns, strict=True)
@@ -187,10 +191,10 @@ def strict_json(value: Any) -> str:
     return json.dumps(json_value(value), allow_nan=False)
 
 
-def _write_text(batches: Iterable[DataFrame], file: TextIO) -> None:
+def _write_text(batches: Iterable[Table], file: TextIO) -> None:
     widths: list[int] = []
     for batch in batches:
-        names = list(batch.columns)
+        names = list(batch)
         lines = [list(map(text_cell, names, row)) for row in rows_of(batch)]
         if not widths:
             lines.insert(0, names)
@@ -287,8 +291,8 @@ def _write_parquet(batches: Iterable[DataFrame], path: Path) -> None:
             writer.write_table(table)
 
 
-def _numeric(table: DataFrame) -> list[bool]:
-    return [dtype.kind in "fiu" or name.startswith("log10_") for name, dtype in table.dtypes.items()]
+def _numeric(table: Table) -> list[bool]:
+    return [column.dtype.kind in "fiu" or name.startswith("log10_") for name, column in table.items()]
 
 
 def _is_missing(value: Any) -> bool:

@@ -16,9 +16,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from distributed import Client
 
-from lensscan.cluster.scheduling import Broadcast, broadcast_tables, run_tasks
+from lensscan.cluster.scheduling import Broadcast, Workers, broadcast_tables, run_tasks
 from lensscan.model.detectors.on_times import NO_LISTS, OnTimes
 from lensscan.model.detectors.times import window_of, window_spans
 from lensscan.model.lensing.delays import DelayDistribution
@@ -235,7 +234,7 @@ def tails_of(sums: Array) -> dict[str, Tail]:
 
 
 def measure_tails(
-    client: Client, pool: Pool, scoring: Scoring, pairs: int, seed: int, display: Display
+    client: Workers, pool: Pool, scoring: Scoring, pairs: int, seed: int, display: Display
 ) -> tuple[dict[str, Tail], int]:
     """Return each statistic's background survival function, and the number of pairs that were drawn.
 

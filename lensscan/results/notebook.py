@@ -8,12 +8,13 @@ from html import escape
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray
 
 from lensscan.errors import InputError
 from lensscan.results.dataset import store_behind
 from lensscan.results.event_lookup import match_name
-from lensscan.results.ranking import ranked_pairs
+from lensscan.results.ranking import ranked_columns
 from lensscan.store.variables import BRIEF_COLUMNS, PAIR
 
 _MOST_RANKED = 20_000  # events. This is a choice: ranking more would keep the notebook waiting.
@@ -94,7 +95,7 @@ class ScanDataset(xarray.Dataset):
         if self.sizes.get("event", 0) > _MOST_RANKED:
             return "<p><code>lensscan.rank</code> gives the best pairs.</p>"
         try:
-            best = ranked_pairs(store_behind(self), top=5)[BRIEF_COLUMNS]
+            best = pd.DataFrame(ranked_columns(store_behind(self), top=5))[BRIEF_COLUMNS]
         except InputError:  # a dataset that was cut down or changed no longer matches its store's ranking
             return ""
         return (

@@ -5,14 +5,15 @@ Ties go to the larger log10_overlap and then to the order of the events, so tili
 A store is a scan's saved output.
 """
 
+from __future__ import annotations
+
 import logging
 import math
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from lensscan.catalog.runs import windows_of_runs
 from lensscan.catalog.truth import FALSE_ALARM_LEVELS
@@ -28,6 +29,9 @@ from lensscan.statistics.tails import lensing_probability
 from lensscan.store.background import STATISTICS
 from lensscan.store.reading import ScanStore
 from lensscan.store.variables import JOINT_STATISTICS, RANKING_COLUMNS, SORTABLE_COLUMNS, STORED_PAIR_NAMES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 logger = logging.getLogger(__name__)
 
@@ -179,6 +183,14 @@ class PairTable:
 
     def of(self, rows: Array) -> pd.DataFrame:
         """Return the table of an array of `scan.ROW`, with each pair's earlier event first."""
+        import pandas as pd  # slow to import, and a scan prints its best pairs without it
+
+        table = pd.DataFrame(self.columns(rows))
+        table.attrs["log10_prior_odds"] = self._scan.scalars["log10_prior_odds"]
+        return table
+
+    def columns(self, rows: Array) -> dict[str, Array]:
+        """Return the columns of that table by name."""
         scan, background, values = self._scan, self._background, self._scan.statistics(rows)
         indices = rows["row"], rows["column"]
         first, second = np.where(scan.gps[indices[1]] < scan.gps[indices[0]], indices[::-1], indices)
@@ -197,9 +209,7 @@ class PairTable:
             columns |= {
                 name: np.full(len(rows), np.nan, np.float32) for name in _OF_CATALOG if name in columns
             }
-        table = pd.DataFrame(columns)
-        table.attrs["log10_prior_odds"] = scan.scalars["log10_prior_odds"]
-        return table
+        return columns
 
     def identified(self) -> str | None:
         """Return how many of a simulated catalog's lensed pairs were identified, or None for a real one."""
@@ -263,12 +273,12 @@ def ranked_tables(
     )
 
 
-def ranked_pairs(store: ScanStore, *, top: int) -> pd.DataFrame:
-    """Return the table of a store's `top` pairs by odds, without those that were screened out."""
+def ranked_columns(store: ScanStore, *, top: int) -> dict[str, Array]:
+    """Return the columns of a store's `top` pairs by odds, without those that were screened out."""
     scan = Scan(store)
     for advice in scan.advice():
         logger.warning("%s", advice)
-    return PairTable(scan).of(Ranking(scan).best(top, "log10_odds"))
+    return PairTable(scan).columns(Ranking(scan).best(top, "log10_odds"))
 
 
 def best_partners(store: ScanStore, indices: Sequence[int], top: int = 0) -> pd.DataFrame:

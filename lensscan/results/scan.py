@@ -16,7 +16,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lensscan.catalog.truth import Truth, read_truth
 from lensscan.errors import InputError
@@ -42,6 +41,8 @@ from lensscan.store.variables import (
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from lensscan.cache.catalog_model import CatalogModel
     from lensscan.cache.lensing_model import LensingModel
     from lensscan.model.detectors.networks import Network
@@ -333,6 +334,8 @@ class Scan:
         columns = {name: self.store.read(name) for name in EVENT_COLUMNS if name in STORED_EVENT_NAMES}
         selection = self.networks.single_image_selection(self.gps)
         columns["log10_single_image_bayes_factor"] = columns["log10_single_image_coherence"] + selection
+        import pandas as pd
+
         return pd.DataFrame({name: columns[name] for name in EVENT_COLUMNS})
 
     def find_events(self, names: Sequence[str]) -> list[int]:

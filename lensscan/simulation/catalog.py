@@ -18,7 +18,7 @@ from lensscan.catalog.limits import MOST_EVENTS, MOST_SAMPLES
 from lensscan.catalog.runs import network_runs
 from lensscan.catalog.segments import load_on_times, on_time_sources
 from lensscan.cluster.scheduling import broadcast_tables
-from lensscan.cluster.worker_check import checked_client
+from lensscan.cluster.worker_check import checked_workers
 from lensscan.errors import InputError, whole_number
 from lensscan.files import PARTIAL, replacing_file
 from lensscan.model.detectors.networks import NETWORK_NAMES, Network
@@ -134,7 +134,7 @@ def write_catalog(
         logger.info("Continuing the unfinished catalog in %s.", folder)
 
     display = Display(visible=progress)
-    with checked_client(cluster, display) as client:
+    with checked_workers(cluster, display) as client:
         observed = build_survey(model, networks, windows, lensed=events is None or lensed_events > 0)
         with broadcast_tables(client, observed) as survey:
             if events is None:

@@ -16,7 +16,7 @@ from lensscan.model_files.loading import load_model
 from lensscan.simulation import REVISION
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from lensscan.cluster.scheduling import Workers
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ SAMPLES = 5000
 NETWORK = "O4"
 
 
-def demo_catalog(client: Client | None = None, *, progress: bool = True) -> Path:
+def demo_catalog(client: Workers | None = None, *, progress: bool = True) -> Path:
     """Return the folder with the demo's catalog.csv, truth.csv and samples, simulating them if need be."""
     model = load_model("default")
     definition = [REVISION, lensscan.__version__, model.model_dump(mode="json"), asdict(get_network(NETWORK))]

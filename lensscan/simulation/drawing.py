@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from distributed import Client
 
 from lensscan.catalog.manifest.spellings import name_from_gps
-from lensscan.cluster.scheduling import Broadcast, run_tasks
+from lensscan.cluster.scheduling import Broadcast, Workers, run_tasks
 from lensscan.errors import InputError
 from lensscan.model.numerics import YEAR
 from lensscan.model.population.definition import Model
@@ -82,7 +81,7 @@ def check_threshold(model: Model) -> None:
 
 
 def draw_truth(
-    client: Client, survey: Broadcast[Survey], events: int, lensed_events: int, seed: int, display: Display
+    client: Workers, survey: Broadcast[Survey], events: int, lensed_events: int, seed: int, display: Display
 ) -> pd.DataFrame:
     """Draw a catalog's sources on the cluster, and return the truth table of its `events` events."""
     # These are enough sources of each kind, however the lensed events divide into twos, threes and fours.
@@ -112,7 +111,7 @@ def expected_mergers(survey: Survey) -> dict[bool, float]:
 
 
 def draw_run(
-    client: Client, survey: Broadcast[Survey], mergers: Mapping[bool, float], seed: int, display: Display
+    client: Workers, survey: Broadcast[Survey], mergers: Mapping[bool, float], seed: int, display: Display
 ) -> pd.DataFrame:
     """Draw Poisson numbers of the `expected_mergers`, and return the truth table of the detected ones."""
     rng = np.random.default_rng(seed)
@@ -128,7 +127,7 @@ def draw_run(
 
 
 def _draw_batches(
-    client: Client, survey: Broadcast[Survey], batches: list[SourceBatch], seed: int, display: Display
+    client: Workers, survey: Broadcast[Survey], batches: list[SourceBatch], seed: int, display: Display
 ) -> pd.DataFrame:
     """Draw these batches of sources on the cluster, and return the table of their `detected_images`."""
     drawn = {}
@@ -140,7 +139,7 @@ def _draw_batches(
 
 
 def for_each_event(
-    client: Client,
+    client: Workers,
     task: Callable[..., list[Result]],
     truth: pd.DataFrame,
     sampling: Sampling,

@@ -15,9 +15,8 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
-from distributed import Client
 
-from lensscan.cluster.scheduling import broadcast_tables
+from lensscan.cluster.scheduling import Workers, broadcast_tables
 from lensscan.model.detectors.times import Window, window_of, window_spans
 from lensscan.model.lensing.delays import DelayDistribution
 from lensscan.model.numerics import Array
@@ -42,7 +41,7 @@ SHORT_DELAYS, SHORT_DELAY_BOOST = 0.05, 12.0
 class Simulator:
     """The source of simulated events that resemble a store's, already fitted as a scan would fit them."""
 
-    def __init__(self, client: Client, scan: Scan, seed: int, display: Display) -> None:
+    def __init__(self, client: Workers, scan: Scan, seed: int, display: Display) -> None:
         check_threshold(scan.model.model)
         self._client, self._scan, self._display, store = client, scan, display, scan.store
         self._samples = int(np.clip(np.median(store.read("effective_samples")), *SAMPLES))

@@ -17,10 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lensscan.compilation import is_compiled
 from lensscan.model.numerics import Array
 from lensscan.statistics.kernels.pair import FLOAT_FIELDS, SCRATCH_LENGTH, Options, Pair, fill_tile
 from lensscan.statistics.networks import CatalogNetworks
-from lensscan.statistics.pair_tables import FACTOR_POINTS_SHAPE, POINTS_SHAPE, NetworkTables, PairTables
+from lensscan.statistics.pair_tables import (
+    FACTOR_POINTS_SHAPE,
+    POINTS_SHAPE,
+    KernelTables,
+    NetworkTables,
+    PairTables,
+)
 from lensscan.statistics.record import LOG_CEILING, RECORD_LENGTH
 from lensscan.statistics.status import NO_MORSE, SCREENING_FLOOR, Status
 
@@ -59,19 +66,38 @@ def compare_tile(
     being integrated. Without `tiers`, every pair gets all the factors and as many draws as the strongest
     pairs do, at a hundred times the cost.
     """
+    if (tables.kernel.points.shape, tables.kernel.factor_points.shape) != (POINTS_SHAPE, FACTOR_POINTS_SHAPE):
+        raise ValueError("the tables were made for another kernel")
+    floor, effort = SCREENING_FLOOR if screen else 0.0, 1.0 if tiers else _FULL_EFFORT
+    options = Options(floor, effort, bool(upper_triangle), bool(tables.phase))
+    return _run_kernel(rows, columns, row_gps, column_gps, tables.kernel, options)
+
+
+def has_pair_kernel() -> bool:
+    """Return whether the pair kernel has been compiled into the cache."""
+    return is_compiled(fill_tile)
+
+
+def load_pair_kernel() -> None:
+    """Compile the pair kernel or load it from the cache, by giving it empty tables and no pairs."""
+    records, gps = np.empty((0, RECORD_LENGTH), np.float32), np.empty(0)
+    axes = dict.fromkeys(KernelTables._fields, 2) | {"root": 4, "ratio": 3, "sites": 3}
+    tables = KernelTables(*(np.empty((0,) * count, np.float32) for count in axes.values()))
+    _run_kernel(records, records, gps, gps, tables, Options(0.0, 1.0, False, True))
+
+
+def _run_kernel(
+    rows: Array, columns: Array, row_gps: Array, column_gps: Array, tables: KernelTables, options: Options
+) -> PairValues:
     rows, columns = (np.require(records, np.float32, ["C", "W"]) for records in (rows, columns))
     times = tuple(np.array(gps, float) for gps in (row_gps, column_gps))
     if (rows.shape, columns.shape) != tuple((gps.size, RECORD_LENGTH) for gps in times):
         raise ValueError("the kernel needs one whole record for each time")
-    if (tables.kernel.points.shape, tables.kernel.factor_points.shape) != (POINTS_SHAPE, FACTOR_POINTS_SHAPE):
-        raise ValueError("the tables were made for another kernel")
     values = np.full((FLOAT_FIELDS, len(rows), len(columns)), np.nan, np.float32)
     status, morse = codes = np.empty((2, *values.shape[1:]), np.uint8)
     status[:], morse[:] = Status.PENDING, NO_MORSE
-    floor, effort = SCREENING_FLOOR if screen else 0.0, 1.0 if tiers else _FULL_EFFORT
-    options = Options(floor, effort, bool(upper_triangle), bool(tables.phase))
     scratch = np.zeros(SCRATCH_LENGTH, np.float32)
-    fill_tile(rows, columns, (times[0], times[1]), tables.kernel, options, scratch, values, codes)
+    fill_tile(rows, columns, (times[0], times[1]), tables, options, scratch, values, codes)
     return PairValues(**dict(zip(Pair._fields, (*values, *codes), strict=True)))
 
 

@@ -59,25 +59,29 @@ def test_a_scan_skips_a_file_that_hangs(specimens, tmp_path, impatient, caplog):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the reading process lasts until its limit")
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_hanging_reader_ends_with_its_parent(stop, specimens, tmp_path):
+@pytest.mark.parametrize(("stop", "tasks"), [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGKILL, 2)])
+def test_a_hanging_reader_ends_with_its_parent(stop, tasks, specimens, tmp_path):
     path = hanging_copy(specimens["pycbc.hdf"].path, tmp_path)
     code = (
         "import pathlib, signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "from lensscan import isolation; isolation.reading_seconds = lambda size, is_hdf5: 60\n"
-        "from lensscan.catalog.readers import read_samples; read_samples(pathlib.Path(sys.argv[1]))"
+        "from lensscan.catalog.readers import read_samples\n"
+        "from lensscan.cluster.scheduling import OwnProcess, run_tasks\n"
+        f"list(run_tasks(OwnProcess(None), read_samples, [pathlib.Path(sys.argv[1])] * {tasks}))"
     )
     with psutil.Popen([sys.executable, "-c", code, path], stderr=subprocess.DEVNULL) as parent:
         while not any(file.path == str(path) for child in parent.children() for file in child.open_files()):
             assert parent.poll() is None
             time.sleep(0.05)
-        (reader,) = parent.children()
         time.sleep(0.2)
+        readers = parent.children()
         parent.send_signal(stop)
+        parent.wait(timeout=10)
     deadline = time.monotonic() + 5
-    while is_working(reader) and time.monotonic() < deadline:
+    while any(map(is_working, readers)) and time.monotonic() < deadline:
         time.sleep(0.05)
-    assert not is_working(reader)
+    assert len(readers) == tasks
+    assert not any(map(is_working, readers))
 
 
 def is_working(process):

@@ -14,10 +14,10 @@ from harness.faults import EVENTS, assert_same_store, first_rows
 from harness.samples import cheap_scans, threaded_client, write_catalog
 from harness.services import CLUSTER, certificates, s3_bucket
 from lensscan.cli import main
-from lensscan.cluster import scheduling, worker_check
+from lensscan.cluster import ClusterError, submission, worker_check
 from lensscan.cluster.client import Certificates, dask_client
 from lensscan.cluster.remote import make_cluster
-from lensscan.cluster.scheduling import Broadcast, ClusterError, run_tasks
+from lensscan.cluster.scheduling import Broadcast, run_tasks
 from lensscan.store.lock import Lock, write_lock
 from lensscan.store.storage import Files
 
@@ -98,7 +98,7 @@ def test_unfit_workers_are_named_before_work_starts(client, tmp_path, monkeypatc
 
 
 def test_a_task_whose_workers_die_is_submitted_again_but_not_for_ever(client, monkeypatch):
-    deaths, result = [scheduling.MAX_SUBMISSIONS - 1], scheduling.Future.result
+    deaths, result = [submission.MAX_SUBMISSIONS - 1], submission.Future.result
 
     def after_deaths(future):
         assert future.key[0].startswith("abs-")
@@ -107,9 +107,9 @@ def test_a_task_whose_workers_die_is_submitted_again_but_not_for_ever(client, mo
             raise KilledWorker(future.key, None, 3)
         return result(future)
 
-    monkeypatch.setattr(scheduling.Future, "result", after_deaths)
+    monkeypatch.setattr(submission.Future, "result", after_deaths)
     assert list(run_tasks(client, abs, [-2])) == [(-2, 2)]
-    deaths[0] = scheduling.MAX_SUBMISSIONS
+    deaths[0] = submission.MAX_SUBMISSIONS
     with pytest.raises(ClusterError, match=r"died \(abs, -2\)"):
         list(run_tasks(client, abs, [-2]))
 

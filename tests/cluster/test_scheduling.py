@@ -2,15 +2,20 @@ import itertools
 import os
 import socket
 import sys
+import threading
+import time
 from concurrent.futures import CancelledError
+from contextlib import ExitStack, nullcontext
 
 import psutil
 import pytest
 from distributed import KilledWorker
 
 from harness.samples import threaded_client
-from lensscan.cluster.client import dask_client
-from lensscan.cluster.scheduling import MIN_IN_FLIGHT, ClusterError, broadcast_tables, run_tasks
+from lensscan.cluster import ClusterError, own_process
+from lensscan.cluster.client import DEFAULT_DASHBOARD, dask_client, dask_workers
+from lensscan.cluster.scheduling import broadcast_tables, run_tasks, with_cluster
+from lensscan.cluster.submission import MIN_IN_FLIGHT
 from lensscan.errors import InputError
 
 
@@ -74,3 +79,43 @@ def test_bad_cluster_options_are_refused(options):
 def test_dasks_own_failures_are_named_whoever_submitted_the_task(failure, cause):
     with threaded_client() as own, pytest.raises(ClusterError, match=cause), dask_client(client=own):
         raise failure
+
+
+def where(number, tables):
+    """The task's result, and whether a cluster's worker computed it."""
+    time.sleep(0.01)
+    return number + tables.get(), "lensscan" not in threading.current_thread().name
+
+
+@pytest.mark.parametrize(
+    ("count", "longest_wait", "places"),
+    [(20, 60, {False}), (20, 0, {False, True}), (own_process.MOST_TASKS + 1, 60, {True})],
+)
+def test_a_cluster_takes_over_only_if_much_work_waits(count, longest_wait, places, monkeypatch):
+    monkeypatch.setattr(own_process, "LONGEST_WAIT", longest_wait)
+    with ExitStack() as stack:
+        workers, seen = own_process.OwnProcess(lambda: stack.enter_context(threaded_client())), []
+        with (
+            with_cluster(workers, lambda client: nullcontext(seen.append(client))),
+            broadcast_tables(workers, 100) as tables,
+        ):
+            results = sorted(run_tasks(workers, where, range(count), tables))
+    assert [(item, value) for item, (value, _) in results] == [(n, n + 100) for n in range(count)]
+    assert {on_cluster for _, (_, on_cluster) in results} == places
+    assert seen == [workers.client] * (True in places)
+
+
+def test_no_task_in_this_process_outlasts_a_failure():
+    started, ended = [], []
+
+    def task(number):
+        started.append(number)
+        if len(started) == 4:
+            raise ZeroDivisionError
+        time.sleep(0.05)
+        ended.append(number)
+
+    with dask_workers(dashboard=DEFAULT_DASHBOARD) as workers, pytest.raises(ZeroDivisionError):
+        list(run_tasks(workers, task, range(40)))
+    assert workers.client is None
+    assert len(ended) == len(started) - 1 < 10
