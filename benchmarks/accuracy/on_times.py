@@ -30,6 +30,7 @@ LONGEST = {"a day": DAY, "an hour": DAY / 24}
 LEVELS = 10.0 ** -np.arange(3, 6)  # the probability that a pair is within a day, and as loud
 BACKGROUNDS = 8  # independent ones, whose scatter is the noise of their mean
 PARTS = 16  # A batch's rows share their delays, so it is split to draw more of them.
+LOWEST = EDGES[2:4].mean()  # the score of a close pair that is screened out, so that it is still counted
 ODDS = STATISTICS.index("log10_odds")
 
 
@@ -42,7 +43,7 @@ def within(scoring, longest):
             scores, some = np.full((len(STATISTICS), *is_close.shape), -np.inf), is_close.any(axis=0)
             if some.any():
                 scores[..., some] = scoring.scores(rows, row_gps, columns[some], column_gps[some])
-            return np.where(is_close, scores, -np.inf)
+            return np.where(is_close, np.fmax(scores, LOWEST), -np.inf)
 
     return Within(*scoring)
 
@@ -69,7 +70,7 @@ def close_pairs(events, times, scoring):
         columns = slice(start, np.searchsorted(times, times[rows][-1] + DAY))
         odds = scoring.scores(records[rows], times[rows], records[columns], times[columns])[ODDS]
         delay = times[columns] - times[rows, None]
-        found.append(np.array([delay, odds])[:, (delay > 0) & (delay < DAY)])
+        found.append(np.array([delay, np.fmax(odds, LOWEST)])[:, (delay > 0) & (delay < DAY)])
     return np.hstack(found)
 
 
@@ -80,8 +81,8 @@ def check_within(label, catalogs, pool, scoring, rng):
         predicted(pool._replace(on_times=each), within(scoring, longest), 100_000, rng)
         for each in (pool.on_times, NO_LISTS)
     )
-    levels = LEVELS * longest / DAY
-    bins = np.searchsorted(-real.mean(axis=0), -levels)
+    bins = np.r_[2, np.searchsorted(-real.mean(axis=0), -LEVELS * longest / DAY)]  # The first has them all.
+    levels = real.mean(axis=0)[bins]
     counted = [np.sum(odds[delay < longest, None] >= EDGES[bins], axis=0) for delay, odds in catalogs]
     for name, shares in (("uniform times", uniform), ("on-times", real)):
         parts = np.array(counted) / (size * (size - 1) / 2), shares[:, bins]
