@@ -27,6 +27,7 @@ from lensscan.files import cache_folder
 from lensscan.model_files.loading import load_model
 from lensscan.model_files.populations import drawn_models
 from lensscan.results.dataset import opened
+from lensscan.statistics.coordinates import Coordinates
 from lensscan.statistics.evidence import weigh_by_model
 from lensscan.statistics.odds import pair_columns
 
@@ -66,7 +67,7 @@ def separate_scan(scan, posteriors, pairs, model):
         indices = scan.find_events(names)
         records, gps = scan.records(indices)[:, None], scan.gps[indices, None]
         for record, name in zip(records, names, strict=True):
-            weigh_by_model(record[0], posteriors[name], np.arange(posteriors[name].weight.size), tables)
+            weigh_by_model(record[0], Coordinates.of(posteriors[name]), None, tables)
         stored = comparison.in_full(records[:, 0], tables, gps[:, 0])
         columns = pair_columns(stored, *gps, scalars, networks.selection(*networks.at(gps)))
         values.append([columns[name].item() for name in ("log10_bayes_factor", "log10_odds")])

@@ -12,6 +12,9 @@ mixture takes chi_eff and chi_diff = (s1z - s2z) / 2 themselves, divided by SPIN
 their prior were standard normal, and `spin_prior_ratio` restores the reference prior at each draw.
 """
 
+import math
+from typing import NamedTuple, Self
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -46,12 +49,13 @@ def edge_on(u: Array) -> Array:
 
     At a given SNR, the logarithm of the distance is nearly linear in it.
     """
-    return np.exp2(-EDGE_ON_FALL * u**2)
+    return np.exp(-EDGE_ON_FALL * math.log(2) * u**2)
 
 
 def log_amplitude_over_edge_on(cosine: Array) -> Array:
     """Return ln of the rms amplitude at this cosine of the inclination, over that of an edge-on source."""
-    return np.log(1 + 6 * cosine**2 + cosine**4) / 2
+    square = cosine**2
+    return np.log(1 + (6 + square) * square) / 2
 
 
 def radial_overlap(images: int) -> float:
@@ -77,13 +81,44 @@ def spin_prior_ratio(chi_eff: Array, chi_diff: Array, mass_ratio: Array, largest
     return 2 * SPIN_SCALE**2 * density * 2 * np.pi * np.exp((chi_eff**2 + chi_diff**2) / 2)
 
 
-def trend_coordinates(posterior: Posterior) -> Array:
-    """Return ln chirp mass, q, and the scaled chi_eff and chi_diff, as [coordinate, sample].
+class Coordinates(NamedTuple):
+    """The functions of a posterior's samples that its fits and its evidences have in common."""
 
-    The trend of the phase is a polynomial in these. A spin that was not sampled is zero.
+    log_masses: Array  # ln m1 and ln m2, as [2, sample]
+    log_chirp_mass: Array
+    mass_ratio: Array
+    v: Array
+    log_distance: Array
+    chi_eff: Array | None
+    cos_theta_jn: Array | None
+    weight: Array  # these add up to one
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> Self:
+        """Return the coordinates of a posterior's samples, in double precision."""
+        masses, weight = np.array([posterior.mass_1, posterior.mass_2], float), posterior.weight.astype(float)
+        log_masses, mass_ratio = np.log(masses), masses[1] / masses[0]
+        log_chirp = 0.6 * (log_masses[0] + log_masses[1]) - 0.2 * np.log(masses[0] + masses[1])
+        log_distance = np.log(posterior.luminosity_distance, dtype=float)
+        others = posterior.chi_eff, posterior.cos_theta_jn, weight / weight.sum()
+        return cls(log_masses, log_chirp, mass_ratio, probit(mass_ratio), log_distance, *others)
+
+    def resampled(self, rows: Array) -> Self:
+        """Return these rows, which were drawn by their weights and so count equally."""
+        taken = (None if column is None else column.take(rows, axis=-1) for column in self)
+        return self._make(taken)._replace(weight=np.full(rows.size, 1 / rows.size))
+
+
+def scaled_spins(posterior: Posterior) -> Array:
+    """Return chi_eff and chi_diff over SPIN_SCALE, as [2, sample]. A spin that was not sampled is zero."""
+    spins = (posterior.chi_eff, posterior.chi_diff)
+    return np.array([np.zeros(posterior.weight.size) if x is None else x for x in spins], float) / SPIN_SCALE
+
+
+def trend_coordinates(posterior: Posterior) -> Array:
+    """Return ln chirp mass, q, and the `scaled_spins`, as [coordinate, sample].
+
+    The trend of the phase is a polynomial in these.
     """
     mass_1, mass_2 = posterior.mass_1, posterior.mass_2
-    spins = (np.zeros(mass_1.size) if chi is None else chi for chi in (posterior.chi_eff, posterior.chi_diff))
-    return np.array(
-        [np.log(chirp_mass_of(mass_1, mass_2)), mass_2 / mass_1, *(chi / SPIN_SCALE for chi in spins)]
-    )
+    return np.array([np.log(chirp_mass_of(mass_1, mass_2)), mass_2 / mass_1, *scaled_spins(posterior)])

@@ -13,15 +13,15 @@ the weight of its component for unsampled modes. So another model needs no new f
 the Gaussian mixtures fitted to its samples.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lensscan.model.numerics import LN_10, Array
-from lensscan.model.posterior import REFERENCE_MASS_DENSITY, Posterior, chirp_mass_of, primary_over_chirp_mass
+from lensscan.model.numerics import LN_10, Array, systematic_draws
+from lensscan.model.posterior import REFERENCE_MASS_DENSITY, Posterior
 from lensscan.statistics import record as layout
-from lensscan.statistics.coordinates import log_amplitude_over_edge_on, mass_ratio_at, probit
+from lensscan.statistics.coordinates import Coordinates, log_amplitude_over_edge_on, mass_ratio_at
+from lensscan.statistics.densities import flattened, unlensed_over_volume
 from lensscan.statistics.joint_posterior import draw_joint
 from lensscan.statistics.pair_tables import PairTables
 
@@ -57,35 +57,37 @@ class Evidences(NamedTuple):
     ratio_variance: float  # of ln(lensed / unlensed)
 
 
-def weigh_by_model(record: Array, posterior: Posterior, groups: Array, tables: PairTables) -> EventSummary:
+def weigh_by_model(
+    record: Array, samples: Coordinates, groups: Array | None, tables: PairTables
+) -> EventSummary:
     """Write the fields of `record` that depend on the model, and return the event's summary.
 
-    `groups` labels the samples, and those with one label count as a single sample in the errors. The
-    summary's flags are among MODEL_FLAGS, and its `effective_samples` is NaN.
+    `groups` labels the samples, and those with one label count as a single sample in the errors. It is None
+    if all are distinct. The summary's flags are among MODEL_FLAGS, and its `effective_samples` is NaN.
     """
-    evidences = event_evidences(posterior, groups, tables)
+    evidences = event_evidences(samples, groups, tables)
     with np.errstate(divide="ignore", invalid="ignore"):
         record[layout.LOG_EVIDENCE] = np.log(evidences.unrelated)
         coherence = float(np.log10(evidences.lensed) - np.log10(evidences.unlensed))  # Eq. (43) of the paper
     record[layout.EVIDENCE_VARIANCE] = evidences.unrelated_variance
     record[layout.IN_MODEL] = evidences.unlensed + evidences.lensed > 0
-    record[layout.LOG_CEILING] = _log_ceiling(posterior, tables)
+    record[layout.LOG_CEILING] = _log_ceiling(samples, tables)
     _reestimate_edge_evidence(record, tables)
-    _weigh_unsampled(record, posterior, tables)
+    _weigh_unsampled(record, samples, tables)
     error = np.nan if np.isnan(coherence) else np.sqrt(evidences.ratio_variance) / LN_10
     return EventSummary(record, coherence, float(error), np.nan, _flags(evidences))
 
 
-def event_evidences(posterior: Posterior, groups: Array, tables: PairTables) -> Evidences:
+def event_evidences(samples: Coordinates, groups: Array | None, tables: PairTables) -> Evidences:
     """Return the event's evidences under the model, with the variances that its finite samples leave."""
-    population = tables.population
-    mass_1, mass_2, distance = posterior.mass_1, posterior.mass_2, posterior.luminosity_distance
-    weight = posterior.weight / posterior.weight.sum()
-    scale = weight / (REFERENCE_MASS_DENSITY * distance**2)
-    if posterior.chi_eff is not None:
-        scale *= population.spin_ratio(posterior.chi_eff, mass_2 / mass_1)
-    unlensed = scale * population.unlensed_density(mass_1, mass_2, distance)
-    lensed = scale * tables.single_image.density(mass_1, mass_2, [distance])
+    population, weight, point = tables.population, samples.weight, (samples.log_masses, samples.log_distance)
+    scale = weight / REFERENCE_MASS_DENSITY
+    if samples.chi_eff is not None:
+        scale *= population.spin_ratio(samples.chi_eff, samples.mass_ratio)
+    unlensed = scale * unlensed_over_volume(population, *point)
+    lensed = (
+        scale * flattened(tables.single_image, *point) * np.exp(3 * samples.log_distance, dtype=np.float32)
+    )
     unrelated = unlensed + population.lone_image_fraction * (lensed - unlensed)
     return Evidences(
         float(unlensed.sum()),
@@ -96,49 +98,42 @@ def event_evidences(posterior: Posterior, groups: Array, tables: PairTables) -> 
     )
 
 
-def _log_ratio_variance(numerator: Array, denominator: Array, groups: Array) -> float:
+def _log_ratio_variance(numerator: Array, denominator: Array, groups: Array | None) -> float:
     """Return the variance of ln(sum of numerator / sum of denominator), whose terms belong to the samples.
 
     A sum whose terms are all zero is exact, and adds no variance.
     """
-    fractions = [terms / terms.sum() if terms.any() else terms for terms in (numerator, denominator)]
-    return float(np.sum(np.bincount(groups, fractions[0] - fractions[1]) ** 2))
+    terms = numerator * (1 / (numerator.sum() or 1)) - denominator * (1 / (denominator.sum() or 1))
+    terms = terms if groups is None else np.bincount(groups, terms)
+    return float(terms @ terms)
 
 
-def _log_ceiling(posterior: Posterior, tables: PairTables) -> float:
+def _log_ceiling(samples: Coordinates, tables: PairTables) -> float:
     """Return half the logarithm of the largest value of `tables.ceiling` near the event's samples."""
-    mass_1, mass_2, weight = posterior.mass_1, posterior.mass_2, posterior.weight / posterior.weight.sum()
-    log_distance = np.log(posterior.luminosity_distance)
-    points = np.array([np.log(chirp_mass_of(mass_1, mass_2)), probit(mass_2 / mass_1), log_distance])
-    centre = (points @ weight)[:, None]
-    some = np.r_[
-        0 : weight.size : max(weight.size // _CEILING_SAMPLES, 1), points.argmin(1), points.argmax(1)
-    ]
-    log_chirp_mass, v, log_distance = np.hstack(
-        [points[:, some], centre + _CEILING_STRETCH * (points[:, some] - centre)]
-    )
+    points = np.array([samples.log_chirp_mass, samples.v, samples.log_distance])
+    centre, stride = (points @ samples.weight)[:, None], max(points.shape[1] // _CEILING_SAMPLES, 1)
+    some = np.hstack([points[:, ::stride], points[:, points.argmin(1)], points[:, points.argmax(1)]])
+    log_chirp_mass, v, log_distance = np.hstack([some, centre + _CEILING_STRETCH * (some - centre)])
     mass_ratio = mass_ratio_at(v)
-    mass_1 = np.exp(log_chirp_mass) * primary_over_chirp_mass(mass_ratio)
-    with np.errstate(divide="ignore"):
-        return float(
-            np.log(tables.ceiling.flattened(mass_1, mass_1 * mass_ratio, np.exp(log_distance)).max()) / 2
-        )
+    log_ratio = np.log(mass_ratio)
+    log_mass_1 = log_chirp_mass + 0.2 * np.log(1 + mass_ratio) - 0.6 * log_ratio
+    highest = flattened(tables.ceiling, np.array([log_mass_1, log_mass_1 + log_ratio]), log_distance).max()
+    return float(np.log(highest) / 2) if highest > 0 else -np.inf
 
 
-def _weigh_unsampled(record: Array, posterior: Posterior, tables: PairTables) -> None:
+def _weigh_unsampled(record: Array, samples: Coordinates, tables: PairTables) -> None:
     """Use the component for unsampled edge-on modes if, under the model, it outweighs an average sample.
 
     That is so where the prior's d^2 has drawn the samples out to where the model has few sources. The
     component is only a guess, so its weight is then lowered until it counts as one sample under the model.
     """
-    if not record[layout.UNSAMPLED] or posterior.cos_theta_jn is None:
+    if not record[layout.UNSAMPLED] or samples.cos_theta_jn is None:
         return
-    some = replace(posterior, phases=None).thinned(_CEILING_SAMPLES)
+    some = samples.resampled(systematic_draws(samples.weight, _CEILING_SAMPLES))
     assert some.cos_theta_jn is not None
     log_ratio = log_amplitude_over_edge_on(some.cos_theta_jn)
-    nearer = replace(some, luminosity_distance=some.luminosity_distance * np.exp(-log_ratio))
-    volume = np.exp(-3 * np.average(log_ratio, weights=some.weight))
-    evidence = volume * event_evidences(nearer, np.arange(log_ratio.size), tables).unrelated
+    nearer = some._replace(log_distance=some.log_distance - log_ratio)
+    evidence = np.exp(-3 * log_ratio @ some.weight) * event_evidences(nearer, None, tables).unrelated
     sampled = np.exp(layout.log_evidence(record))
     layout.scale_unsampled(record, float(sampled / evidence) if evidence > sampled else 0)
     if record[layout.UNSAMPLED] > 0:
@@ -161,7 +156,7 @@ def reweigh_summary(record: Array, tables: PairTables) -> EventSummary:
     `record` is left unchanged. The flags are among MODEL_FLAGS, and `effective_samples` is NaN.
     """
     record = np.array(record, np.float32)
-    return weigh_by_model(record, _redrawn(record, _DRAWS), np.arange(_DRAWS), tables)
+    return weigh_by_model(record, _redrawn(record, _DRAWS), None, tables)
 
 
 def _reestimate_edge_evidence(record: Array, tables: PairTables) -> None:
@@ -171,12 +166,12 @@ def _reestimate_edge_evidence(record: Array, tables: PairTables) -> None:
     the coherence ratio. The samples' variance is kept, to cover what does not cancel.
     """
     if record[layout.EVIDENCE_VARIANCE] > _EDGE_VARIANCE and np.isfinite(record[layout.LOG_EVIDENCE]):
-        found = event_evidences(_redrawn(record, _EDGE_DRAWS), np.arange(_EDGE_DRAWS), tables)
+        found = event_evidences(_redrawn(record, _EDGE_DRAWS), None, tables)
         if 0 < found.unrelated_variance < record[layout.EVIDENCE_VARIANCE] and found.unrelated > 0:
             record[layout.LOG_EVIDENCE] = np.log(found.unrelated)
 
 
-def _redrawn(record: Array, count: int) -> Posterior:
+def _redrawn(record: Array, count: int) -> Coordinates:
     """Return `count` weighted draws from the record's mixtures, seeded by the record's own key.
 
     They stand for the samples, so the component for unsampled modes is left out.
@@ -184,4 +179,5 @@ def _redrawn(record: Array, count: int) -> Posterior:
     record = record.copy()
     layout.scale_unsampled(record, 0)
     x = draw_joint([record], count, np.random.default_rng(record[layout.KEY : layout.KEY + 2].astype(int)))
-    return Posterior(x.mass_1, x.mass_2, x.distances[0], x.ra, x.dec, x.weight, x.chi_eff, x.cos_theta_jn)
+    drawn = Posterior(x.mass_1, x.mass_2, x.distances[0], x.ra, x.dec, x.weight, x.chi_eff, x.cos_theta_jn)
+    return Coordinates.of(drawn)

@@ -60,16 +60,25 @@ def times_exponential(mixture: Mixture, slopes: ArrayLike) -> Mixture:
     return Mixture(mixture.log_weights + log_scale, mixture.means + shift, mixture.covariances)
 
 
-def no_wider_than_normal(mixture: Mixture, coordinates: list[int]) -> Mixture:
-    """Return the mixture with each component's variance capped at one along any axis of these coordinates.
+def over_root_normal(mixture: Mixture, coordinates: list[int]) -> Mixture:
+    """Return the mixture divided by the square root of the standard normal density of some coordinates.
 
-    The distribution of the other coordinates, given these, is unchanged.
+    First, each component's variance is capped at one along any axis of these coordinates. The distribution of
+    the other coordinates, given these, is unchanged. A bounded likelihood leaves no tail heavier than the
+    prior's, so a wider component is noise. The rest is `times_normal` with a power of -1/2, which
+    needs no inverse along those axes.
     """
     cross = mixture.covariances[:, :, coordinates]
     variances, axes = np.linalg.eigh(cross[:, coordinates])
-    along = cross @ axes
-    excess = np.maximum(variances - 1, 0) / variances**2
-    return mixture._replace(covariances=mixture.covariances - along * excess[:, None] @ along.swapaxes(1, 2))
+    slopes = cross @ axes / variances[:, None]  # of every coordinate along each axis
+    centres, capped = (mixture.means[:, None, coordinates] @ axes)[:, 0], np.minimum(variances, 1)
+    growth = 1 / (1 - capped / 2)  # of both the mean and the variance along an axis
+    log_scale = (centres**2 * growth / 4 + np.log(growth) / 2 + LOG_2PI / 4).sum(axis=1)
+    return Mixture(
+        mixture.log_weights + log_scale,
+        mixture.means + (slopes @ (centres * (growth - 1))[..., None])[..., 0],
+        mixture.covariances + slopes * (capped * growth - variances)[:, None] @ slopes.swapaxes(1, 2),
+    )
 
 
 def log_product_weights(first: Mixture, second: Mixture, shared: int) -> Array:

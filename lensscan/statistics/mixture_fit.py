@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensscan.model.numerics import Array, systematic_draws, weighted_moments
+from lensscan.model.numerics import Array, effective_count, systematic_draws, weighted_moments
 from lensscan.statistics.coordinates import RADIAL_WIDTH
 from lensscan.statistics.kernels.expectation import BLOCK, choose_seeds, expectation_maximisation, workspace
 from lensscan.statistics.mixture import Mixture
@@ -24,11 +24,13 @@ NARROWEST_SKY = 1.5e-4  # rad; its variance is 1e-6 of the radial one
 _NARROWEST_INTRINSIC = np.array([2e-6, 1e-3, 1e-3, 1e-3])
 _NARROWEST_SCORE = 0.01  # of the inclination
 _NARROWEST_LOG_DISTANCE = 0.002
-# On the catalogs with known answers, 15 rounds were as accurate as 100. The early rounds only place the
-# components, so they use a subset of the samples.
-_EARLY_ROUNDS, _EARLY_SAMPLES, _LATE_ROUNDS = 11, 3072, 5
+# The early rounds each take a batch with so many samples for every component, and keep this fraction of the
+# earlier moments. One round on all the samples follows. On held-out samples of simulated events, that fits
+# as well as 16 rounds on all of them, to 0.01 in the mean log density.
+_EARLY_ROUNDS, _BATCH_PER_COMPONENT, _MEMORY = 30, 12, 0.5
 # The following values are choices, which trade the detail of a fit against its noise.
 _SAMPLES_PER_COMPONENT = 50
+_SEED_SAMPLES = 16 * BLOCK  # the seeds are chosen among this many
 _SKY_SCALE_SEEDS = 8  # the number of patches whose size sets the scale of a sky posterior
 _COUPLING_SIGMA = 2  # the threshold of `with_intrinsic`, which a few percent of uncoupled events pass
 _COUPLING_PSEUDO_COUNTS = 5  # they pull each component's correlations toward zero
@@ -36,7 +38,7 @@ _COUPLING_PSEUDO_COUNTS = 5  # they pull each component's correlations toward ze
 
 def component_count(effective_samples: float, most: int) -> int:
     """Return how many components so many samples can support, from 2 up to `most`."""
-    return int(np.clip(effective_samples / _SAMPLES_PER_COMPONENT, 2, most))
+    return int(min(max(effective_samples / _SAMPLES_PER_COMPONENT, 2), most))
 
 
 def component_samples(mixture: Mixture, effective_samples: float) -> Array:
@@ -53,9 +55,12 @@ def fit_intrinsic(points: Array, weight: Array, count: int, dimensions: int = 3)
     size = len(points)
     centre, factor, white = _whiten(points, weight, dimensions)
     samples = _pack(white, weight)
-    means, square = choose_seeds(samples, count, 0.0)
+    early = _interleaved(samples, weight)
+    means, square = choose_seeds(early[:, :_SEED_SAMPLES].copy(), count, 0.0)
     given = np.arange(4) < size
-    fitted, _ = _fit(samples, means, 0.0, spread=given * square / size, floor=np.where(given, 1e-4, 1.0))
+    fitted, _ = _fit(
+        samples, early, means, 0.0, spread=given * square / size, floor=np.where(given, 1e-4, 1.0)
+    )
     return Mixture(
         fitted.log_weights,
         fitted.means[:, :dimensions] @ factor.T + centre,
@@ -65,7 +70,7 @@ def fit_intrinsic(points: Array, weight: Array, count: int, dimensions: int = 3)
 
 def fit_sky(vectors: Array, weight: Array, count: int) -> Mixture:
     """Return a mixture of `count` components in space, fitted to the sky's unit `vectors` [3, sample]."""
-    fitted, _ = _fit_on_sky(_pack(vectors, weight), count, inclination=False, memberships=False)
+    fitted, _ = _fit_on_sky(_pack(vectors, weight), weight, count, inclination=False, memberships=False)
     return Mixture(fitted.log_weights, fitted.means[:, :3], fitted.covariances[:, :3, :3])
 
 
@@ -74,8 +79,7 @@ class ExtrinsicFit(NamedTuple):
 
     mixture: Mixture
     points: Array  # [x, y, z or u, sample]
-    memberships: Array  # [component, sample]: the sample's weight times the component's responsibility
-    counts: Array  # [component]: the sum of its memberships
+    memberships: Array  # float32 [component, sample]: the sample's weight times the responsibility
 
     def extend(self, columns: Array, prior_covariance: Array, pseudo_counts: float) -> Mixture:
         """Return the mixture with further coordinates, which are linear in sky and u within each component.
@@ -84,10 +88,13 @@ class ExtrinsicFit(NamedTuple):
         samples in which the new coordinates have `prior_covariance` and are independent of the old ones.
         """
         size, (log_weights, means, covariances) = len(columns), self.mixture
-        counts = self.counts[:, None, None] + 1e-12
-        everything = np.vstack([np.ones(columns.shape[1]), self.points, columns])
-        sums = self.memberships @ (columns[:, None] * everything).reshape(-1, columns.shape[1]).T
-        sums = sums.reshape(len(means), size, -1)
+        columns = columns.astype(np.float32)
+        everything = np.vstack([np.ones(columns.shape[1], np.float32), self.points, columns])
+        products = np.ones((1 + size * len(everything), columns.shape[1]), np.float32)
+        np.multiply(columns[:, None], everything, out=products[1:].reshape(size, len(everything), -1))
+        # Single precision leaves an error of about 0.002 in a correlation with the narrowest sky.
+        totals = (self.memberships @ products.T).astype(float)
+        counts, sums = totals[:, :1, None] + 1e-12, totals[:, 1:].reshape(len(means), size, -1)
         new_means = sums[:, :, :1] / counts
         means = np.hstack([means, new_means[:, :, 0]])
         rows = sums[:, :, 1:] - counts * new_means * means[:, None]
@@ -104,9 +111,8 @@ def fit_extrinsic(vectors: Array, u: Array | None, weight: Array, count: int) ->
     If `u` is None, that coordinate is standard normal.
     """
     samples = _pack(vectors if u is None else np.vstack([vectors, u]), weight)
-    fitted, memberships = _fit_on_sky(samples, count, inclination=u is not None, memberships=True)
-    memberships = memberships[:, : weight.size].astype(float)
-    return ExtrinsicFit(fitted, samples[:4, : weight.size], memberships, memberships @ np.ones(weight.size))
+    fitted, memberships = _fit_on_sky(samples, weight, count, inclination=u is not None, memberships=True)
+    return ExtrinsicFit(fitted, samples[:4, : weight.size], memberships[:, : weight.size])
 
 
 def with_distance(fit: ExtrinsicFit, distance: Array, weight: Array) -> Mixture:
@@ -132,11 +138,11 @@ def with_intrinsic(fit: ExtrinsicFit, points: Array, weight: Array) -> tuple[Mix
     centre, factor, white = _whiten(points, weight, 3)
     # Without coupling, each coordinate's sum of `squares` scatters less than a chi^2 whose mean is `count`.
     # That mean is the number of components if no sample belongs to two of them.
-    own_squares = np.einsum("ki,ki->k", fit.memberships, fit.memberships) / (
-        weight @ weight * fit.counts.sum()
-    )
-    count = np.sum(own_squares / (fit.counts + 1))
-    squares = (fit.memberships @ white.T) ** 2 / (fit.counts[:, None] + 1)
+    sums = fit.memberships @ np.vstack([np.ones(weight.size), white], dtype=np.float32).T
+    counts = sums[:, 0]
+    own_squares = np.vecdot(fit.memberships, fit.memberships) / (weight @ weight * counts.sum())
+    count = np.sum(own_squares / (counts + 1))
+    squares = sums[:, 1:] ** 2 / (counts[:, None] + 1)
     is_coupled = bool(squares.sum(axis=0).max() > count + _COUPLING_SIGMA * np.sqrt(2 * count))
     log_weights, means, covariances = (
         fit.extend(white, np.eye(len(white)), _COUPLING_PSEUDO_COUNTS) if is_coupled else fit.mixture
@@ -169,18 +175,23 @@ def _whiten(points: Array, weight: Array, dimensions: int) -> tuple[Array, Array
     return centre, factor, np.linalg.inv(factor[:size, :size]) @ (points - centre[:size, None])
 
 
-def _fit_on_sky(samples: Array, count: int, *, inclination: bool, memberships: bool) -> tuple[Mixture, Array]:
+def _fit_on_sky(
+    samples: Array, weight: Array, count: int, *, inclination: bool, memberships: bool
+) -> tuple[Mixture, Array]:
     """Fit packed samples of the sky, and of u if `inclination` is set. The result is that of `_fit`."""
+    early = _interleaved(samples, weight)
+    some = early[:, :_SEED_SAMPLES].copy()
     # For the choice of seeds, one unit of u is as long as a patch of the sky posterior is wide.
-    u_scale = np.sqrt(choose_seeds(samples, _SKY_SCALE_SEEDS, 0.0)[1]) + NARROWEST_SKY if inclination else 0.0
-    means, square = choose_seeds(samples, count, float(u_scale))
+    u_scale = np.sqrt(choose_seeds(some, _SKY_SCALE_SEEDS, 0.0)[1]) + NARROWEST_SKY if inclination else 0.0
+    means, square = choose_seeds(some, count, float(u_scale))
     spread = np.array([square / 3] * 3 + [0.3 if inclination else 0.0])
     floor = np.array([NARROWEST_SKY] * 3 + [_NARROWEST_SCORE if inclination else 1.0]) ** 2
-    return _fit(samples, means, RADIAL_WIDTH**2, spread=spread, floor=floor, memberships=memberships)
+    return _fit(samples, early, means, RADIAL_WIDTH**2, spread=spread, floor=floor, memberships=memberships)
 
 
 def _fit(
     samples: Array,
+    early: Array,
     means: Array,
     radial_variance: float,
     *,
@@ -190,28 +201,36 @@ def _fit(
 ) -> tuple[Mixture, Array]:
     """Return the normalised mixture that is fitted from the starting `means`, and the memberships if asked.
 
-    `spread` and `floor` are variances for each of the four coordinates. The first is that of the starting
-    components and of the pseudo-count, and the second is added to every covariance.
+    `early` holds the `_interleaved` samples, and is used up. `spread` and `floor` are variances for each of
+    the four coordinates. The first is that of the starting components and of the pseudo-count, and the second
+    is added to every covariance.
     """
     count = len(means)
-    covariances = np.tile(np.diag(spread + floor), (count, 1, 1))
+    covariances = np.zeros((count, 4, 4)) + np.diag(spread + floor)
     covariances[:, :3, :3] += radial_variance * means[:, :3, None] * means[:, None, :3]
     weights = np.ones(count)
     weighted = np.empty((count if memberships else 0, samples.shape[1]), np.float32)
     mixture, widths = (weights, means, covariances), (radial_variance, spread, floor)
-    scratch = workspace(count)
-    expectation_maximisation(_thinned(samples), mixture, _EARLY_ROUNDS, *widths, scratch, weighted[:0])
-    expectation_maximisation(samples, mixture, _LATE_ROUNDS, *widths, scratch, weighted)
+    batch = -(-count * _BATCH_PER_COMPONENT // BLOCK) * BLOCK
+    early[4] *= (1 - _MEMORY) * early.shape[1] / batch  # so that the moments come to hold the total weight
+    schedule = (_EARLY_ROUNDS, batch, _MEMORY)
+    expectation_maximisation(early, mixture, schedule, *widths, workspace(count), weighted[:0])
+    schedule = (1, samples.shape[1], 0.0)
+    expectation_maximisation(samples, mixture, schedule, *widths, workspace(count), weighted)
     return Mixture(np.log(weights / weights.sum()), means, covariances), weighted
 
 
-def _thinned(samples: Array) -> Array:
-    """Return a systematic resample of the packed samples with the same total weight, if they are many."""
-    if samples.shape[1] < 2 * _EARLY_SAMPLES:
-        return samples
-    thinned = samples.take(systematic_draws(samples[4], _EARLY_SAMPLES), axis=1)
-    thinned[4] = samples[4].sum(dtype=float) / _EARLY_SAMPLES
-    return thinned
+def _interleaved(samples: Array, weight: Array) -> Array:
+    """Return a copy of the packed samples in which every block can stand for them all.
+
+    Each block is spread over the whole file, since neighbouring rows may be alike. Samples with very unequal
+    weights are first resampled to equal ones, with the same total.
+    """
+    size = samples.shape[1]
+    if effective_count(weight) < weight.size / 2:
+        samples = samples.take(systematic_draws(weight, size), axis=1)
+        samples[4] = weight.sum() / size
+    return samples.reshape(5, BLOCK, -1).swapaxes(1, 2).copy().reshape(5, size)
 
 
 def _pack(points: Array, weight: Array) -> Array:
@@ -220,7 +239,7 @@ def _pack(points: Array, weight: Array) -> Array:
     Absent coordinates are zero. Copies of the first sample with no weight fill the last block.
     """
     samples = np.zeros((5, -(-weight.size // BLOCK) * BLOCK), np.float32)
-    samples[: len(points)] = points[:, :1]
+    samples[: len(points), weight.size :] = points[:, :1]
     samples[: len(points), : weight.size] = points
     samples[4, : weight.size] = weight
     return samples

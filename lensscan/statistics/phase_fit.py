@@ -15,6 +15,9 @@ pivot frequency must make up for the intercept of each sample's departure from i
 curve is unknown, so several are tried. An offset that is the same for all samples cannot be seen.
 """
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import log_softmax
 
@@ -24,9 +27,12 @@ from lensscan.model.detectors.phases import (
     WaveformUnavailableError,
     bends,
     has_higher_modes,
+    is_slow,
     orbital_phases,
     pivot_frequency,
     signal_phases,
+    with_closed_form_angles,
+    without_precession,
 )
 from lensscan.model.numerics import Array, effective_count, systematic_draws
 from lensscan.model.posterior import Posterior
@@ -43,14 +49,15 @@ from lensscan.statistics.phases import (
     mode_terms,
     phasor,
 )
+from lensscan.statistics.regression import least_squares, logistic, normal_matrix
 
 # The numbers of samples are choices, which trade the noise of a fit against calls of the waveform.
-_PSI_SAMPLES = 2048
-_PHASE_SAMPLES = 640  # they fix the centre of the phase to a fifth of its width
-_PRECESSING_SAMPLES = 896  # precession turns each sample's psi differently, so these serve for psi too
-_MODE_STRIDE = 3  # one in so many of those samples gets its (3, 3) mode evaluated
+_SAMPLES = 640  # they fix the centre of the phase to a fifth of its width
+_PRECESSING_SAMPLES = 384  # each of these needs its own waveform
+_SLOW_SAMPLES = 192  # the same, for a waveform that takes milliseconds
+_MODE_SAMPLES = 128  # so many of them get their (3, 3) mode evaluated
+_COMPARISONS, _MOST_NODES = 3072, 16  # with a displaced psi: in all, and for one sample
 _CHECK_SAMPLES = 96  # for the check of the trend against the waveform
-_SLOW_WAVEFORMS, _SLOW_SAMPLES = ("SpinTaylor", "XPNR"), 480  # these waveforms take 2 ms a sample
 
 # The following thresholds are choices. A phase that fails one is not used.
 _FEWEST_SAMPLES = 150  # with fewer distinct samples, the 22 coefficients of the phase could fit noise
@@ -72,8 +79,9 @@ _WEAKEST = 1e-3  # a detector's least power relative to the best one's, which ke
 _COEFFICIENT_WIDTH, _NORM_POWER_WIDTH = 250.0, 7.0
 _MODE_WIDTH = 30.0  # the prior width of z, which is about a tenth of the SNR^2
 _NEAR = 0.15  # rad; the largest of the short displacements of psi, which probe a sharp peak
-_UNIFORM_TURN = 0.999  # the size of the mean of exp(4 i x), if the angles x have a spread of 0.01 rad
-_ROUNDING = 1e-5  # the relative error of a sum in single precision, which must not make a curvature negative
+_LEAST_EFFECT = 1.0  # the rms change of ln p(psi) that a term of the prior's width must make, to be fitted
+_UNWRAPPED_RESULTANT = 0.8  # phases with this mean cosine have a spread of 0.7 rad, and hardly any wraps
+_MOST_TREND_STEPS = 4
 
 # The spins have four components in the orbital plane, and a mode's complex amplitude has two.
 _UNSHARED_DIMENSIONS = np.array([4, 2])
@@ -98,19 +106,15 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
     concentrated, or its trend is not that of the stated waveform.
     """
     assert posterior.phases is not None
-    whole, waveform = posterior, posterior.phases.waveform
-    count = _PRECESSING_SAMPLES if posterior.phases.spins[:, :2].any() else _PHASE_SAMPLES
-    count = _SLOW_SAMPLES if waveform.endswith(_SLOW_WAVEFORMS) else count
-    posterior, signal = _with_signal_phases(whole.thinned(count))
+    posterior, signal = _with_signal_phases(posterior)
     assert posterior.phases is not None
-    psi = signal.psi
     weight, angle = posterior.weight / posterior.weight.max(), float(sidereal_angle(posterior.phases.gps))
     geometry = detector_geometry(posterior.ra, posterior.dec, signal.cosine, angle)
     intrinsic = trend_coordinates(posterior)
     centre = intrinsic @ weight / weight.sum()
-    response, distance = geometry.response(psi), posterior.luminosity_distance / signal.amplitude
+    response, distance = geometry.response(signal.psi), posterior.luminosity_distance / signal.amplitude
     sensitivity, amplitude = _fit_amplitudes(response, intrinsic - centre[:, None], distance)
-    pivot = pivot_frequency(np.median(posterior.mass_1 + posterior.mass_2))
+    pivot = pivot_frequency(_median(posterior.mass_1 + posterior.mass_2))
     lowest, highest = 2 * np.pi * pivot * np.array(_BAND)
     fit = PhaseDistribution(
         concentration=0.0,
@@ -128,24 +132,22 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
         modes=np.zeros(2, complex),
         unshared=np.zeros(2),
     )
-    signals = response * amplitude * phasor(signal.phase)
+    signals = response * (amplitude * phasor(signal.phase))
     terms = fit.trend_terms(intrinsic, geometry)
     fit = _fit_phase(fit, signals, terms, weight)
-    some = systematic_draws(weight, _CHECK_SAMPLES)
-    own, offsets = terms[INTRINSIC_TERMS, some], signal.offset[some]
-    trend = fit.trend[INTRINSIC_TERMS] @ own
-    if not _follows_waveform(posterior.take(some), own, trend, offsets, fit.concentration**-0.5):
-        raise UnusablePhaseError(f"it does not change with masses and spins as {waveform} does")
-    modes, information = _fit_modes(posterior, signal)
-    precession = fit.concentration * np.average(signal.precession, weights=weight)
+    if not _follows_waveform(posterior, fit, terms, signal.offset):
+        raise UnusablePhaseError(
+            f"it does not change with masses and spins as {posterior.phases.waveform} does"
+        )
+    modes, information = _fit_modes(posterior, signal, _MODE_SAMPLES)
+    precession = fit.concentration * (signal.precession @ weight) / weight.sum()
     fit = fit._replace(modes=modes, unshared=unshared_information(precession, information))
-    turn = np.mean(np.exp(4j * (psi - posterior.phases.psi)))
-    if abs(turn) > _UNIFORM_TURN:  # without precession, the waveform turns every sample's psi alike
-        posterior = whole.thinned(_PSI_SAMPLES)
-        assert posterior.phases is not None and posterior.cos_theta_jn is not None
-        psi = posterior.phases.psi + np.angle(turn) / 4
-        geometry = detector_geometry(posterior.ra, posterior.dec, posterior.cos_theta_jn, angle)
-    return _fit_psi(fit, geometry, psi, posterior.weight / np.median(posterior.weight))
+    return _fit_psi(fit, geometry, signal.psi, posterior.weight / _median(posterior.weight))
+
+
+def _median(values: Array) -> Array:
+    """Return the upper median, in a fifth of the time that `np.median` takes."""
+    return np.sort(values)[values.size // 2]
 
 
 def unshared_information(precession: float, modes: float) -> Array:
@@ -165,29 +167,41 @@ def unshared_information(precession: float, modes: float) -> Array:
 
 
 def _with_signal_phases(posterior: Posterior) -> tuple[Posterior, SignalPhases]:
-    """Return the samples for which the waveform gives a phase, and their (2, 2) modes."""
+    """Return a resample in double precision, less those that the waveform fails for, and its (2, 2) modes."""
     assert posterior.phases is not None
-    if np.unique(posterior.mass_1).size < _FEWEST_SAMPLES:
+    some = posterior.thinned(_SAMPLES) if posterior.weight.size > _SAMPLES else posterior.take(slice(None))
+    if len(set(some.mass_1.tolist())) < _FEWEST_SAMPLES:
         raise UnusablePhaseError(f"fewer than {_FEWEST_SAMPLES} distinct samples carry the weight")
+    assert some.phases is not None
+    if some.phases.spins[:, :2].any():
+        count = _SLOW_SAMPLES if is_slow(some.phases) else _PRECESSING_SAMPLES
+        some = (posterior if posterior.weight.size > _SAMPLES else some).thinned(count)
+    posterior = some
+    assert posterior.phases is not None
     try:
         signal = signal_phases(posterior.phases, posterior.mass_1, posterior.mass_2, _SYSTEMATIC / 2)
     except WaveformUnavailableError as error:
         raise UnusablePhaseError(f"lalsimulation cannot evaluate {error} at single frequencies") from None
     known = np.isfinite(signal.phase + signal.offset + signal.cosine + signal.precession)
+    if known.all():
+        return posterior, signal
     if posterior.weight[~known].sum() > _MOST_FAILED * posterior.weight.sum():
         raise UnusablePhaseError(f"{posterior.phases.waveform} fails for many of the samples")
     return posterior.take(known), SignalPhases._make(column[known] for column in signal)
 
 
-def _fit_modes(posterior: Posterior, signal: SignalPhases) -> tuple[Array, float]:
-    """Return z_3 and z_4, and the information in nats that the posterior holds about the orbital phase."""
+def _fit_modes(posterior: Posterior, signal: SignalPhases, count: int) -> tuple[Array, float]:
+    """Return z_3 and z_4, and the information in nats about the orbital phase, from `count` samples."""
     assert posterior.phases is not None
     if not has_higher_modes(posterior.phases):
         return np.zeros(2, complex), 0.0
-    some = slice(None, None, _MODE_STRIDE)
+    some = np.unique(np.arange(count) * posterior.weight.size // count)
     posterior, signal = posterior.take(some), SignalPhases._make(column[some] for column in signal)
     assert posterior.phases is not None
-    own = orbital_phases(posterior.phases, posterior.mass_1, posterior.mass_2, signal)
+    masses, phases = (posterior.mass_1, posterior.mass_2), with_closed_form_angles(posterior.phases)
+    if phases is not posterior.phases:  # a lead is only meaningful between two modes of one waveform
+        signal = signal_phases(phases, *masses, _SYSTEMATIC / 2)
+    own = orbital_phases(phases, *masses, signal)
     known, weight = np.isfinite(own), posterior.weight / np.median(posterior.weight)
     if weight[~known].sum() > _MOST_FAILED * weight.sum():
         return np.zeros(2, complex), 0.0
@@ -195,7 +209,7 @@ def _fit_modes(posterior: Posterior, signal: SignalPhases) -> tuple[Array, float
     terms = mode_terms(posterior.mass_2 / posterior.mass_1, signal.cosine, nodes)[..., known]
     differences = (terms[:, :1] - terms[:, 1:]).reshape(2, -1) * _MODE_WIDTH
     weights = np.tile(weight[known], MODE_NODES - 1) / (MODE_NODES - 1)
-    fitted = _logistic(np.vstack([differences.real, differences.imag]).astype(np.float32), weights)
+    fitted = logistic(np.vstack([differences.real, differences.imag]).astype(np.float32), weights)
     modes = (fitted[:2] - 1j * fitted[2:]) * _MODE_WIDTH
     log_densities = log_softmax(np.tensordot(modes, terms, 1).real, axis=0)[0] + np.log(MODE_NODES)
     return modes, float(np.average(log_densities, weights=weight[known]))
@@ -207,13 +221,16 @@ def _fit_amplitudes(response: Array, offsets: Array, distance: Array) -> tuple[A
     `response` is g_d as [detector, sample], and `offsets` [4, sample] are the intrinsic coordinates less
     their means. An amplitude is exp(a linear function of those) / distance.
     """
-    power, terms = np.abs(response.T) ** 2, np.vstack([np.ones(distance.size), offsets]).T
-    powers, regression = np.ones(3), np.linalg.pinv(terms, 1e-6)
+    power, terms = response.real**2 + response.imag**2, np.vstack([np.ones(distance.size), offsets])
+    powers, regression, square_distance = (
+        np.ones(3),
+        np.linalg.solve(normal_matrix(terms), terms),
+        distance**2,
+    )
     for _ in range(4):
-        norm = power @ powers
-        slopes = regression @ np.log(distance**2 / norm)
-        square = np.exp(terms @ slopes) / distance**2
-        powers = np.linalg.lstsq(power / norm[:, None], 1 / (square * norm), rcond=1e-6)[0]
+        norm = powers @ power
+        square = np.exp(regression @ np.log(square_distance / norm) @ terms) / square_distance
+        powers = least_squares(power / norm, 1 / (square * norm))
         powers = np.maximum(powers / np.abs(powers).max(), _WEAKEST)
     return np.sqrt(powers), np.sqrt(square)
 
@@ -222,26 +239,25 @@ def _fit_phase(fit: PhaseDistribution, signals: Array, terms: Array, weight: Arr
     """Return `fit` with its combination, trend and concentration set by least squares.
 
     `signals` [detector, sample] are the complex amplitudes, and `terms` [term, sample] those of the trend. A
-    strong trend would wrap around 2 pi, so the first rounds use only the samples nearest the centre.
+    strong trend would wrap around 2 pi, so its first steps use only the samples nearest the centre.
     """
-    scale = np.sqrt(terms**2 @ weight / weight.sum()) + 1e-12
-    terms = terms / scale[:, None]
-    spread = np.linalg.pinv(terms * weight @ terms.T / weight.sum(), 1e-9, hermitian=True)
-    order = np.argsort(np.sum(terms * (spread @ terms), axis=0))
-    signals, terms, weight = signals.take(order, 1), terms.take(order, 1), weight[order]
-    trend = np.zeros(len(terms))
-    for fraction in (0.3, 0.3, 0.5, 0.7, 1, 1, 1):
-        inner = slice(int(fraction * weight.size))
-        root = np.sqrt(weight[inner])
-        detrended = signals[:, inner] * (phasor(-trend @ terms[:, inner]) * root)
-        fitted = _least_squares(detrended, root) @ detrended
-        # Take a Gauss-Newton step in the trend and the combination at once. In turn, they converge slowly.
-        slopes = np.vstack([-1j * terms[1:, inner] * fitted, detrended, 1j * detrended])
-        trend[1:] += _least_squares(slopes.view(float), (root - fitted).view(float))[: len(terms) - 1]
-    detrended = signals * phasor(-trend @ terms)
-    combination = _least_squares(detrended * root, root)
-    residual = np.angle(combination @ detrended)
-    resultant = float(np.cos(residual) @ weight / weight.sum())
+    root = np.sqrt(weight / weight.sum())
+    scale = np.sqrt(terms**2 @ root**2) + 1e-12
+    terms, signals, trend = terms / scale[:, None], signals * root, np.zeros(len(terms))
+    combination = least_squares(signals, root)
+    if not _resultant(combination @ signals, root) > _UNWRAPPED_RESULTANT:
+        order = np.argsort(np.sum(terms * np.linalg.solve(normal_matrix(terms * root), terms), axis=0))
+        for fraction in (0.3, 0.3, 0.5, 0.7):
+            inner = order[: int(fraction * order.size)]
+            trend += _trend_step(trend, signals.take(inner, 1), terms.take(inner, 1), root[inner])
+    for _ in range(_MOST_TREND_STEPS):
+        step = _trend_step(trend, signals, terms, root)
+        trend += step
+        if np.linalg.norm(step @ terms * root) < _SYSTEMATIC:
+            break
+    detrended = signals * phasor(-(trend @ terms).astype(np.float32))
+    combination = least_squares(detrended, root)
+    resultant = _resultant(combination @ detrended, root)
     if not resultant > _LEAST_RESULTANT:
         raise UnusablePhaseError("the phase in the detectors is not concentrated")
     # The fit follows some of its own samples' noise, so new samples scatter more widely about it.
@@ -253,72 +269,86 @@ def _fit_phase(fit: PhaseDistribution, signals: Array, terms: Array, weight: Arr
     )
 
 
-def _least_squares(terms: Array, target: Array) -> Array:
-    """Return the x that brings x @ terms nearest to the target. A term that is all zero gets zero."""
-    conjugate = terms.conj()
-    normal = conjugate @ terms.T
-    diagonal = normal.diagonal().real
-    normal.flat[:: len(normal) + 1] += 1e-9 * diagonal + 1e-15 * diagonal.sum()
-    return np.linalg.solve(normal, conjugate @ target)
+def _resultant(fitted: Array, root: Array) -> float:
+    """Return the weighted mean cosine of the angles of `fitted`. The squares of `root` add up to one."""
+    return float(fitted.real / np.abs(fitted) @ root**2)
+
+
+def _trend_step(trend: Array, signals: Array, terms: Array, root: Array) -> Array:
+    """Return a Gauss-Newton step in the trend, for signals that are multiplied by their weights' `root`.
+
+    The combination takes the step together with it, since in turn they converge slowly.
+    """
+    detrended = signals * phasor(-(trend @ terms).astype(np.float32))
+    fitted = least_squares(detrended, root) @ detrended
+    slopes = np.concatenate([terms[1:] * (-1j * fitted), detrended, 1j * detrended])
+    return np.append(0, least_squares(slopes.view(float), (root - fitted).view(float))[: len(terms) - 1])
 
 
 def _fit_psi(fit: PhaseDistribution, geometry: Geometry, psi: Array, weight: Array) -> PhaseDistribution:
     """Return `fit` with the coefficients a, b and c of ln p(psi) set by logistic regression."""
-    evenly = 2 * (GOLDEN * np.arange(psi.size) % 1) - 1
-    steps = (evenly * np.pi / 4, -np.roll(evenly, 1) * np.pi / 4, np.roll(evenly, 2) * _NEAR)
-    nodes = (psi + np.array([0 * psi, *steps])).astype(np.float32)
+    steps = _displacements(psi.size)
+    nodes = psi.astype(np.float32) + steps
     log_norm, diagonal, cross = (terms[0] - terms[1:] for terms in fit.psi_terms(geometry, nodes))
+    # The frequencies' terms are nearly dependent unless the arrival times vary widely. So only the principal
+    # components are kept in which a coefficient of the prior's width would matter.
+    phasors = fit.delay_phasors(geometry)
+    variances, axes = np.linalg.eigh(phasors @ phasors.conj().swapaxes(1, 2) / psi.size)
+    sizes = np.vecdot(cross, cross).real.sum(axis=0) / log_norm.size * _COEFFICIENT_WIDTH**2
+    baseline, component = np.nonzero(variances * sizes[:, None] > _LEAST_EFFECT**2)
+    to_components = axes.conj().swapaxes(1, 2) * _COEFFICIENT_WIDTH
+    cross = cross.swapaxes(0, 1)[baseline] * (to_components @ phasors)[baseline, component, None]
     # Each term is multiplied by its coefficient's prior width.
-    cross = (cross * _COEFFICIENT_WIDTH).swapaxes(0, 1)[:, None] * fit.delay_phasors(geometry)[:, :, None]
-    cross = cross.reshape(-1, log_norm.size)
-    diagonal = (diagonal * _COEFFICIENT_WIDTH).swapaxes(0, 1).reshape(-1, log_norm.size)
-    differences = np.vstack([log_norm.ravel() * _NORM_POWER_WIDTH, diagonal, cross.real, cross.imag])
-    fitted = _logistic(differences, np.tile(weight, len(steps)) / len(steps))
-    power, others = fitted[0] * _NORM_POWER_WIDTH, fitted[1:] * _COEFFICIENT_WIDTH
-    real, imaginary = others[3:].reshape(2, len(BASELINES), FREQUENCIES)
-    return fit._replace(norm_power=power, diagonal=others[:3], cross=real - 1j * imaginary)
+    parts = log_norm[None] * _NORM_POWER_WIDTH, diagonal.swapaxes(0, 1) * _COEFFICIENT_WIDTH
+    differences = np.concatenate([*parts, cross.real, cross.imag]).reshape(-1, log_norm.size)
+    fitted = logistic(differences, np.concatenate([weight / len(log_norm)] * len(log_norm)))
+    coefficients = np.zeros((len(BASELINES), 1, FREQUENCIES), complex)
+    coefficients[baseline, 0, component] = fitted[4 : 4 + baseline.size] - 1j * fitted[4 + baseline.size :]
+    return fit._replace(
+        norm_power=fitted[0] * _NORM_POWER_WIDTH,
+        diagonal=fitted[1:4] * _COEFFICIENT_WIDTH,
+        cross=(coefficients @ to_components)[:, 0],
+    )
 
 
-def _logistic(terms: Array, weight: Array) -> Array:
-    """Return the x that maximises sum(weight ln expit(x @ terms)) - |x|^2 / 2, for `terms` [term, sample].
+@lru_cache(maxsize=8)
+def _displacements(size: int) -> Array:
+    """Return what is added to each sample's psi, as [node, sample]: zero, long steps and short steps.
 
-    It uses Newton's method with a line search.
+    Fewer samples each get more steps. The long ones lie evenly over a quarter turn, which is psi's period.
     """
-
-    def cost(x: Array, margin: Array) -> float:
-        return float(weight @ (np.maximum(-margin, 0) + np.log1p(np.exp(-np.abs(margin)))) + x @ x / 2)
-
-    x, margin, single = np.zeros(len(terms)), np.zeros(weight.size, np.float32), weight.astype(np.float32)
-    now, scaled = cost(x, margin), np.empty_like(terms)
-    for _ in range(20):
-        wrong = (1 - np.tanh(margin / 2)) / 2
-        np.multiply(terms, np.sqrt(single * wrong * (1 - wrong)), out=scaled)
-        curvature = (scaled @ scaled.T).astype(float)
-        curvature += np.diag(1 + _ROUNDING * np.diag(curvature))
-        step = np.linalg.solve(curvature, terms @ (single * wrong) - x)
-        change, length = step.astype(np.float32) @ terms, 1.0
-        while (best := cost(x + length * step, margin + length * change)) > now + 1e-3:
-            length /= 2
-        # Far from the maximum, Newton's steps fall short.
-        while length >= 1 and (trial := cost(x + 2 * length * step, margin + 2 * length * change)) < best:
-            length, best = 2 * length, trial
-        x, margin, gain, now = x + length * step, margin + length * change, now - best, best
-        if gain < 0.3:  # this is far below the noise of a log likelihood
-            break
-    return x
+    count, shift = min(max(_COMPARISONS // size, 3), _MOST_NODES), GOLDEN * np.arange(size) % 1
+    short = max(count // 4, 1)
+    long_steps = ((np.arange(count - short)[:, None] + shift) / (count - short) - 0.5) * np.pi / 2
+    short_steps = (2 * (np.arange(short)[:, None] + np.roll(shift, 1)) / short - 1) * _NEAR
+    return np.vstack([np.zeros(size), long_steps, short_steps]).astype(np.float32)
 
 
-def _follows_waveform(posterior: Posterior, terms: Array, trend: Array, offsets: Array, width: float) -> bool:
+def _follows_waveform(posterior: Posterior, fit: PhaseDistribution, terms: Array, offsets: Array) -> bool:
     """Return whether the stated waveform explains the fitted trend of the phase with masses and spins.
 
-    `trend` is its value at each sample, and a sum of the `terms` [term, sample]. `offsets` lead from each
-    sample's pivot phase to that of its waveform's own tangent. `width` is that of the phase's distribution.
-    All are in rad.
+    `terms` [term, sample] are those of the trend. `offsets` lead from each sample's pivot phase to that of
+    its waveform's own tangent, in rad.
+
+    A precessing sample's pivot phase already allows for its departure from IMRPhenomXAS, if the noise is
+    typical. So that waveform, which is far quicker, is tried first.
     """
-    allowed = max(_LARGEST_EXCESS * width, _HARMLESS)
+    some = systematic_draws(posterior.weight, _CHECK_SAMPLES)
+    terms = terms[INTRINSIC_TERMS].take(some, axis=1)
+    trend = fit.trend[INTRINSIC_TERMS] @ terms
+    allowed = max(_LARGEST_EXCESS * fit.concentration**-0.5, _HARMLESS)
     if np.std(trend) < allowed:
         return True
-    return any(_unexplained_trend(posterior, terms, trend + offsets, lowest) < allowed for lowest in _LOWEST)
+    posterior = posterior.take(some)
+    assert posterior.phases is not None
+    trials = [(posterior, trend + offsets[some])]
+    if posterior.phases.spins[:, :2].any():
+        trials.insert(0, (replace(posterior, phases=without_precession(posterior.phases)), trend))
+    return any(
+        _unexplained_trend(each, terms, values, lowest) < allowed
+        for each, values in trials
+        for lowest in _LOWEST
+    )
 
 
 def _unexplained_trend(posterior: Posterior, terms: Array, trend: Array, lowest: float) -> float:

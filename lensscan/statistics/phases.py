@@ -34,13 +34,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e, softmax
 
-from lensscan.model.detectors.antenna import antenna_patterns, arrival_offsets
+from lensscan.model.detectors.antenna import arrival_offsets, detector_arms, local_axes, sky_angles
 from lensscan.model.detectors.networks import get_network
 from lensscan.model.numerics import Array
 from lensscan.statistics.record import PHASE, PHASE_LENGTH, PHASE_SIDEREAL_ANGLE, lower_triangle
 
 NETWORK = get_network("design")  # only the sites of its detectors matter here
 BASELINES = ((0, 1), (0, 2), (1, 2))
+_FIRST, _SECOND = np.transpose(BASELINES)
+_ARMS, _OFFSETS = detector_arms(NETWORK), arrival_offsets(NETWORK, *sky_angles(np.eye(3)), 0.0).T
 FREQUENCIES = 8  # even steps of omega, enough to follow a weak detector's noise over 55 ms of arrival times
 # psi is summed over this many nodes of a quarter turn, since the next quarter turn gives the same signal with
 # the opposite sign. The number is a choice that trades noise against time.
@@ -82,14 +84,15 @@ class Geometry(NamedTuple):
 
 
 def detector_geometry(ra: Array, dec: Array, cos_theta_jn: Array, sidereal_angle: float) -> Geometry:
-    """Return how H1, L1 and V1 see these samples at one Greenwich sidereal angle. Angles are in rad."""
-    plus, cross = antenna_patterns(NETWORK, ra, dec, 0.0, sidereal_angle)
-    pattern = (plus + 1j * cross).T
-    return Geometry(
-        (1 + cos_theta_jn) ** 2 / 4 * pattern.conj(),
-        (1 - cos_theta_jn) ** 2 / 4 * pattern,
-        arrival_offsets(NETWORK, ra, dec, sidereal_angle).T,
-    )
+    """Return how H1, L1 and V1 see these samples at one Greenwich sidereal angle. Angles are in rad.
+
+    The pattern F+ + i Fx is that of `model.detectors.antenna` at psi = 0, written as a complex square.
+    """
+    up, north, east = local_axes(np.asarray(dec, np.float32), np.asarray(ra - sidereal_angle, np.float32))
+    along_x, along_y = _ARMS @ east.T - 1j * (_ARMS @ north.T)
+    pattern = (along_x - along_y) * (along_x + along_y)
+    left, right = (1 + cos_theta_jn) ** 2 / 8, (1 - cos_theta_jn) ** 2 / 8
+    return Geometry(left * pattern.conj(), right * pattern, _OFFSETS @ up.T)
 
 
 def mode_terms(mass_ratio: Array, cosine: Array, orbital_phase: Array) -> Array:
@@ -131,15 +134,16 @@ class PhaseDistribution(NamedTuple):
         signal = geometry.response(psi[:, None]) * self.sensitivity[:, None].astype(psi.dtype)
         power = signal.real**2 + signal.imag**2
         norm = power.sum(axis=1, keepdims=True)
-        first, second = np.transpose(BASELINES)
-        return np.log(norm[:, 0]), power / norm, signal[:, first] * signal[:, second].conj() * (1 / norm)
+        products = signal.take(_FIRST, axis=1) * signal.take(_SECOND, axis=1).conj()
+        return np.log(norm[:, 0]), power / norm, products * (1 / norm)
 
     def delay_phasors(self, geometry: Geometry) -> Array:
         """Return exp(i omega (t_d - t_e)) as [baseline, frequency, sample]."""
-        first, second = np.transpose(BASELINES)
         times = geometry.arrival - self.mean_arrival[:, None]
         omega = self.lowest_omega + self.omega_step * np.arange(FREQUENCIES)
-        return phasor((omega[:, None] * (times[first] - times[second])[:, None]).astype(np.float32))
+        return phasor(
+            omega.astype(np.float32)[:, None] * (times[_FIRST] - times[_SECOND]).astype(np.float32)[:, None]
+        )
 
     def psi_probabilities(self, geometry: Geometry, nodes: Array) -> Array:
         """Return p(psi) at evenly spaced `nodes` [node, sample], normalised to add up to one over them."""

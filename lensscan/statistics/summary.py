@@ -23,20 +23,21 @@ from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import sky_vectors
 from lensscan.model.numerics import LN_10, Array, effective_count, weighted_moments
 from lensscan.model.population.spins import isotropic_chi_eff_score
-from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior, primary_over_chirp_mass
+from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior
 from lensscan.statistics import record as layout
 from lensscan.statistics.coordinates import (
     NORMAL_EXTRINSIC,
     NORMAL_INTRINSIC,
     NORMAL_SPINS,
+    Coordinates,
     edge_on,
     log_amplitude_over_edge_on,
     probit,
+    scaled_spins,
     spin_prior_ratio,
-    trend_coordinates,
 )
 from lensscan.statistics.evidence import EventSummary, weigh_by_model
-from lensscan.statistics.mixture import Mixture, no_wider_than_normal, times_exponential, times_normal
+from lensscan.statistics.mixture import Mixture, over_root_normal, times_exponential
 from lensscan.statistics.mixture_fit import (
     component_count,
     component_samples,
@@ -48,7 +49,7 @@ from lensscan.statistics.mixture_fit import (
 )
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.statistics.phase_fit import UnusablePhaseError, fit_phase_distribution
-from lensscan.statistics.phases import read_phase_distribution
+from lensscan.statistics.phases import UNSHARED
 
 # The notice of a dropped phase begins with these words, here and in the readers. Stores hold them.
 PHASE_NOT_USED = "The phase is not used: "
@@ -64,6 +65,7 @@ _EDGE_ON_WIDTH = 0.35  # of the unsampled component in u; its one sigma is a cos
 _UNSAMPLED_DISTANCE_WIDTH = 0.5  # of its ln d, about the scatter of an antenna pattern over the sky
 # An event is flagged `needs_joint` if what stays unshared gives a pair of two such events this error in dex.
 _UNSHARED_LIMIT = 0.5
+_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 
 
 def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
@@ -72,7 +74,8 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     Raise an InputError if the weights leave too few effective samples. A phase that cannot be trusted is left
     out, with a flag and a notice.
     """
-    posterior = posterior.take(posterior.weight > 0)
+    if not posterior.weight.min() > 0:
+        posterior = posterior.take(posterior.weight > 0)
     mass_groups = _repeats(posterior.mass_1)
     effective = effective_count(posterior.weight, mass_groups)
     if effective < FEWEST_EFFECTIVE_SAMPLES:
@@ -84,39 +87,46 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     record = np.zeros(layout.RECORD_LENGTH, np.float32)
     record[layout.REVISION] = 1
     thinned = posterior.thinned(_MOST_SAMPLES)
-    _write_fits(record, thinned, min(effective, _MOST_SAMPLES))
+    whole = Coordinates.of(posterior)
+    fitted = whole if thinned is posterior else Coordinates.of(thinned)
+    _write_fits(record, thinned, fitted, min(effective, _MOST_SAMPLES))
     notices = _write_phases(record, posterior)
     if posterior.chi_diff is not None or record[layout.PHASE :].any():
-        _write_spins(record, thinned, mass_groups if thinned is posterior else _repeats(thinned.mass_1))
+        _write_spins(
+            record, thinned, fitted, mass_groups if thinned is posterior else _repeats(thinned.mass_1)
+        )
     # The key is stored, and it seeds random draws, so its hash must not change.
     digest = hashlib.blake2b(record.tobytes(), digest_size=8).digest()
     record[layout.KEY : layout.KEY + 2] = np.frombuffer(digest, "<u4") >> 8
-    summary = weigh_by_model(record, posterior, mass_groups, tables)
+    summary = weigh_by_model(record, whole, mass_groups, tables)
     flags = ("few_samples",) * (effective < _FEW_SAMPLES) + ("phase_unusable",) * bool(notices)
-    phases = read_phase_distribution(record)
-    if phases is not None and np.linalg.norm(phases.unshared) > _UNSHARED_LIMIT * LN_10:
+    if np.hypot(*record[layout.PHASE + UNSHARED :][:2]) > _UNSHARED_LIMIT * LN_10:
         flags += ("needs_joint",)
     return summary._replace(effective_samples=effective, flags=summary.flags + flags, notices=notices)
 
 
-def _repeats(values: Array) -> Array:
-    """Return a label for each sample, which is the same for equal values.
+def _repeats(values: Array) -> Array | None:
+    """Return a label for each sample, which is the same for equal values, or None if all are distinct.
 
-    Most files repeat no sample, which a plain sort shows more quickly than `np.unique`.
+    Each value's hash shares a word with its index, since a plain sort is much quicker than `np.unique`.
     """
-    if np.diff(np.sort(values)).all():
-        return np.arange(values.size)
-    return np.unique(values, return_inverse=True)[1]
+    shift = np.uint64(values.size.bit_length())
+    hashes = np.array(values, float).view(np.uint64) * _HASH_FACTOR >> shift
+    words = np.sort(hashes << shift | np.arange(values.size, dtype=np.uint64))
+    hashes = words >> shift
+    if (is_new := hashes[1:] != hashes[:-1]).all():
+        return None
+    labels = np.zeros(values.size, np.intp)
+    labels[(words - (hashes << shift)).view(np.intp)[1:]] = np.cumsum(is_new)
+    return labels
 
 
-def _write_fits(record: Array, posterior: Posterior, effective: float) -> None:
+def _write_fits(record: Array, posterior: Posterior, coordinates: Coordinates, effective: float) -> None:
     """Write the intrinsic, sky, extrinsic and coupled mixtures. The masses have `effective` samples."""
-    mass_ratio = posterior.mass_2 / posterior.mass_1
-    columns = [np.log(posterior.mass_1 / primary_over_chirp_mass(mass_ratio)), probit(mass_ratio)]
+    columns = [coordinates.log_chirp_mass, coordinates.v]
     if posterior.chi_eff is not None:
-        columns.append(isotropic_chi_eff_score(posterior.chi_eff, mass_ratio))
-    intrinsic, log_distance = np.array(columns), np.log(posterior.luminosity_distance)
-    weight, slope, scale, measured = posterior.weight / posterior.weight.sum(), 0.0, 1.0, effective
+        columns.append(isotropic_chi_eff_score(posterior.chi_eff, coordinates.mass_ratio))
+    intrinsic, weight, slope, scale, measured = np.array(columns), coordinates.weight, 0.0, 1.0, effective
     if isinstance(posterior, AlertPosterior):
         # A fit is only good where the weight lies. So P / M^slope is fitted, and multiplied by M^slope again.
         slope, measured = posterior.mass_slope, posterior.measured_events
@@ -125,35 +135,38 @@ def _write_fits(record: Array, posterior: Posterior, effective: float) -> None:
 
     count = component_count(effective / 4, _INTRINSIC_COMPONENTS)
     fitted = fit_intrinsic(intrinsic, weight * effective, count)
-    divided = times_exponential(_over_root_prior(fitted, NORMAL_INTRINSIC), [slope - 1, 0, 0])
+    divided = times_exponential(over_root_normal(fitted, NORMAL_INTRINSIC), [slope - 1, 0, 0])
     divided = divided._replace(log_weights=divided.log_weights + np.log(scale))
     layout.INTRINSIC.write(record, divided, component_samples(fitted, measured))
 
-    vectors = sky_vectors(posterior.ra, posterior.dec)
+    # The sky and the inclination are fitted in single precision, whose sines and logarithms are quicker.
+    vectors = sky_vectors(posterior.ra.astype(np.float32), posterior.dec.astype(np.float32))
     effective = effective_count(weight, _repeats(posterior.ra))
     fitted = fit_sky(vectors, weight * effective, component_count(effective, layout.SKY.columns))
     layout.SKY.write(record, fitted, component_samples(fitted, effective))
 
-    u = None if posterior.cos_theta_jn is None else probit((1 + posterior.cos_theta_jn) / 2)
+    cosine = None if posterior.cos_theta_jn is None else posterior.cos_theta_jn.astype(np.float32)
+    u = None if cosine is None else probit((1 + cosine) / 2)
+    edge = None if u is None else edge_on(u)
     # A sky position that was fixed, or that comes from a map, has no modes that go with the inclination.
     has_unsampled = u is not None and not posterior.sky_from_map and bool(np.ptp(posterior.ra) > 0)
     count = component_count(effective, layout.EXTRINSIC.columns - has_unsampled)
     fit = fit_extrinsic(vectors, u, weight * effective, count)
     samples = component_samples(fit.mixture, effective / (_MAP_NOISE if posterior.sky_from_map else 1))
-    residuals = _without_trends(record, log_distance, intrinsic, u, weight)
+    residuals = _without_trends(record, coordinates.log_distance, intrinsic, edge, weight)
     extrinsic = with_distance(fit, residuals, weight)
     coupled, record[layout.IS_COUPLED] = with_intrinsic(fit, intrinsic, weight)
     if has_unsampled:
-        assert u is not None and posterior.cos_theta_jn is not None
+        assert edge is not None and cosine is not None
         # At the same SNR, an edge-on source is nearer by the ratio of the amplitudes.
-        nearer = log_amplitude_over_edge_on(posterior.cos_theta_jn)
-        centre = (residuals - nearer + record[layout.EDGE_ON_SLOPE] * (edge_on(u) - 1)) @ weight
+        nearer = log_amplitude_over_edge_on(cosine) @ weight
+        centre = residuals @ weight - nearer + record[layout.EDGE_ON_SLOPE] * (edge @ weight - 1)
         distance = np.array([centre]), np.array([[_UNSAMPLED_DISTANCE_WIDTH**2]])
-        log_weight = -np.log(effective) - 3 * nearer @ weight
+        log_weight = -np.log(effective) - 3 * nearer
         extrinsic = _with_unsampled(extrinsic, log_weight, *distance)
         coupled = _with_unsampled(coupled, log_weight, *_moments(coupled.marginal([4, 5, 6])))
-        samples, record[layout.UNSAMPLED] = np.r_[samples, 1], 1
-    layout.EXTRINSIC.write(record, _over_root_prior(extrinsic, NORMAL_EXTRINSIC), samples)
+        samples, record[layout.UNSAMPLED] = np.append(samples, 1), 1
+    layout.EXTRINSIC.write(record, over_root_normal(extrinsic, NORMAL_EXTRINSIC), samples)
     layout.COUPLED.write(record, coupled, samples)
     layout.scale_unsampled(record, 0)
 
@@ -163,9 +176,9 @@ def _with_unsampled(mixture: Mixture, log_weight: float, mean: Array, covariance
 
     `mean` and `covariance` are those of its coordinates after sky and inclination.
     """
-    whole = np.diag(np.r_[[1 / 3] * 3, _EDGE_ON_WIDTH**2, np.zeros(mean.size)])
+    whole = np.diag([1 / 3, 1 / 3, 1 / 3, _EDGE_ON_WIDTH**2] + [0] * mean.size)
     whole[4:, 4:] = covariance
-    added = Mixture(np.array([log_weight]), np.r_[np.zeros(4), mean][None], whole[None])
+    added = Mixture(np.array([log_weight]), np.array([[0, 0, 0, 0, *mean]]), whole[None])
     return Mixture(*(np.concatenate(arrays) for arrays in zip(mixture, added, strict=True)))
 
 
@@ -173,21 +186,23 @@ def _moments(mixture: Mixture) -> tuple[Array, Array]:
     """Return the mean and the covariance of a normalised mixture."""
     weights = np.exp(mixture.log_weights)
     mean, between = weighted_moments(mixture.means.T, weights)
-    return mean, between + np.tensordot(weights, mixture.covariances, 1)
+    return mean, between + mixture.covariances.T @ weights
 
 
-def _write_spins(record: Array, posterior: Posterior, mass_groups: Array) -> None:
+def _write_spins(
+    record: Array, posterior: Posterior, coordinates: Coordinates, mass_groups: Array | None
+) -> None:
     """Write the mixture of masses and both spins. Without both spins, it serves only the phase's trend."""
-    points, weight = trend_coordinates(posterior), posterior.weight / posterior.weight.sum()
-    _, mass_ratio, chi_eff, chi_diff = points
+    points = np.array([coordinates.log_chirp_mass, coordinates.v, *scaled_spins(posterior)])
+    weight = coordinates.weight
     if posterior.chi_diff is not None:
+        chi_eff, chi_diff, mass_ratio = np.array([*points[2:], coordinates.mass_ratio], np.float32)
         weight = weight / spin_prior_ratio(chi_eff, chi_diff, mass_ratio, _LARGEST_SPIN)
-    points[1] = probit(mass_ratio)
     points = points[: 2 + (posterior.chi_eff is not None) + (posterior.chi_diff is not None)]
     effective = effective_count(weight, mass_groups)
     count = component_count(effective / 2, layout.SPINS.columns)
     fitted = fit_intrinsic(points, weight / weight.sum() * effective, count, layout.SPINS.dimensions)
-    divided = times_exponential(_over_root_prior(fitted, NORMAL_SPINS), [-1, 0, 0, 0])
+    divided = times_exponential(over_root_normal(fitted, NORMAL_SPINS), [-1, 0, 0, 0])
     divided = divided._replace(log_weights=divided.log_weights + np.log(weight.sum()))
     layout.SPINS.write(record, divided, component_samples(fitted, effective))
     record[layout.BOTH_SPINS] = posterior.chi_diff is not None
@@ -204,22 +219,16 @@ def _write_phases(record: Array, posterior: Posterior) -> tuple[str, ...]:
 
 
 def _without_trends(
-    record: Array, log_distance: Array, intrinsic: Array, u: Array | None, weight: Array
+    record: Array, log_distance: Array, intrinsic: Array, edge: Array | None, weight: Array
 ) -> Array:
-    """Return the residuals of a linear regression of ln d, and write its slopes into the record."""
+    """Return the residuals of a linear regression of ln d, and write its slopes into the record.
+
+    Its terms are the `intrinsic` coordinates, and `edge`, which is edge_on(u) if the inclination is known.
+    """
     fields = list(range(layout.SLOPES, layout.SLOPES + len(intrinsic)))
     columns = intrinsic
-    if u is not None:
-        fields, columns = [*fields, layout.EDGE_ON_SLOPE], np.vstack([intrinsic, edge_on(u)])
+    if edge is not None:
+        fields, columns = [*fields, layout.EDGE_ON_SLOPE], np.vstack([intrinsic, edge])
     covariance = weighted_moments(np.vstack([columns, log_distance]), weight)[1]
     record[fields] = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0]
     return log_distance - record[fields] @ columns
-
-
-def _over_root_prior(mixture: Mixture, coordinates: list[int]) -> Mixture:
-    """Return the mixture divided by the square root of the standard normal prior of these coordinates.
-
-    A bounded likelihood leaves no tail heavier than the prior's. So a wider component is noise, and is
-    narrowed first.
-    """
-    return times_normal(no_wider_than_normal(mixture, coordinates), coordinates, -0.5)

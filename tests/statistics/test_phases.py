@@ -171,9 +171,9 @@ def test_the_fit_of_the_higher_modes_finds_the_likelihood_that_weighted_the_samp
     turn = np.exp(1j * orbital_phases(posterior.phases, *masses, signal)) * np.sin(posterior.phases.iota)
     total, eta = sum(masses), masses[0] * masses[1] / sum(masses) ** 2
     weight = np.exp(np.real(z[0] * (masses[0] - masses[1]) / total * turn + z[1] * (1 - 3 * eta) * turn**2))
-    found, information = _fit_modes(replace(posterior, weight=weight), signal)
+    found, information = _fit_modes(replace(posterior, weight=weight), signal, 1000)
     assert np.abs(found - z).max() < 2 and information > 0.2
-    assert _fit_modes(replace(posterior, weight=np.ones(3000)), signal)[1] < 0.01
+    assert _fit_modes(replace(posterior, weight=np.ones(3000)), signal, 1000)[1] < 0.01
 
 
 def test_the_factor_of_one_higher_mode_has_its_closed_form(pair):

@@ -8,6 +8,7 @@ same quantity are read in its place.
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -204,12 +205,14 @@ def select_with_snrs(names: Iterable[str]) -> dict[str, str]:
     return select_columns(names) | {standard: name for name in names if (standard := likelihood_name(name))}
 
 
+@lru_cache(maxsize=4096)
 def split_unit(title: str) -> tuple[str, str]:
     """Return a title's name and the plain spelling of its unit: "D (Mpc)" gives "D" and "mpc"."""
     match = _UNIT.fullmatch(title) if len(title) <= _LONGEST_NAME else None
     return (match[1], plain_spelling(match[2])) if match else (title, "")
 
 
+@lru_cache(maxsize=4096)  # the files of a catalog have the same names
 def _look_up(title: str) -> tuple[str, int] | None:
     """Return a column's standard name and the rank of its alias, or None if it is not known.
 

@@ -72,9 +72,7 @@ def convert_samples(raw: RawSamples, entry: EventEntry, remarks: Remarks) -> Con
     by_distance, by_mass = used["distance_prior"], used["mass_prior"]
     distance_density = by_distance.density or functools.partial(priors.distance_density, by_distance.name)
     mass_density = by_mass.density or functools.partial(priors.mass_density, by_mass.name)
-    # One complex number holds both values, so that repeated rows can be recognised by a single comparison.
-    row_identity = mass_1 + 1j * distance
-    weight = sample_weight(columns, row_identity, remarks)
+    weight = sample_weight(columns, mass_1, distance, remarks)
     chi_diff = None
     with np.errstate(all="ignore"):  # `check_support` names what goes wrong
         weight *= distance**2 * (1 if raw.angle_weight is None else raw.angle_weight)
@@ -94,13 +92,15 @@ def convert_samples(raw: RawSamples, entry: EventEntry, remarks: Remarks) -> Con
         cos_theta_jn=cos_theta_jn,
         chi_diff=chi_diff,
         sky_from_map=drawn is not None,
-    ).take(kept)
+    )
+    if not (is_whole := kept.all()):
+        posterior = posterior.take(kept)
     check_posterior(posterior, raw.fuller_file, remarks)
 
     gps = event_time(entry, raw, None if drawn is None else drawn.gps, remarks)
     waveform = stated_waveform(raw, entry, remarks)
     if (phases := phase_samples(columns, masses, waveform, gps, remarks)) is not None:
-        posterior = dataclasses.replace(posterior, phases=phases.take(kept))
+        posterior = dataclasses.replace(posterior, phases=phases if is_whole else phases.take(kept))
     return Conversion(posterior, gps, masses.frame_in_file, used, waveform)
 
 

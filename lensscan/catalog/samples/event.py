@@ -21,12 +21,12 @@ from lensscan.catalog.readers.lvk import release_version
 from lensscan.catalog.samples.columns import Remarks
 from lensscan.catalog.samples.conversion import convert_samples
 from lensscan.catalog.samples.parameters import with_mass_frame
-from lensscan.catalog.samples.raw import RawSamples, StatedPrior, without_rows_out_of_range
+from lensscan.catalog.samples.raw import RawSamples, StatedPrior, log_chirp_mass, without_rows_out_of_range
 from lensscan.errors import InputError
 from lensscan.files import digest, file_digest
 from lensscan.model.detectors.antenna import sky_vectors
 from lensscan.model.numerics import Array, effective_count
-from lensscan.model.posterior import Posterior, chirp_mass_of
+from lensscan.model.posterior import Posterior
 
 # These are added in quadrature to the widths, since analyses of a loud event differ by their waveforms and
 # calibration. They are choices; benchmarks/reading/duplicates.py measures the rule that uses them.
@@ -60,7 +60,7 @@ class Fingerprint(NamedTuple):
         ra, dec = posterior.ra.astype(np.float32), posterior.dec.astype(np.float32)  # for quicker sines
         points = np.array(
             [
-                np.log(chirp_mass_of(posterior.mass_1, posterior.mass_2)),
+                log_chirp_mass(posterior.mass_1, posterior.mass_2),
                 posterior.mass_2 / posterior.mass_1,
                 np.log(posterior.luminosity_distance),
                 *sky_vectors(ra, dec),
@@ -260,9 +260,9 @@ def _read_alert(entry: EventEntry, checksum: str) -> Event:
 
 def _has_neutron_star(posterior: Posterior, raw: RawSamples) -> bool:
     """Return whether the lighter body, if not lensed, is probably light enough to be a neutron star."""
-    redshift = raw.cosmology.redshift(np.average(posterior.luminosity_distance, weights=posterior.weight))
-    is_light = posterior.mass_2 < _NEUTRON_STAR_MASS * (1 + redshift)
-    return bool(np.average(is_light, weights=posterior.weight) > 0.5)
+    weight = posterior.weight / posterior.weight.sum()
+    redshift = raw.cosmology.redshift(posterior.luminosity_distance @ weight)
+    return bool((posterior.mass_2 < _NEUTRON_STAR_MASS * (1 + redshift)) @ weight > 0.5)
 
 
 def _describe_sources(priors: dict[str, StatedPrior]) -> str:

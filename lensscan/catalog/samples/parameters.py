@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.catalog.samples.columns import MASS_SCALES, SPARE_REDSHIFT, Columns, Remarks, standard_name
-from lensscan.catalog.samples.raw import LARGEST_ETA, RawSamples, bounded, is_fixed, positive
+from lensscan.catalog.samples.raw import LARGEST_ETA, RawSamples, bounded, is_fixed, positive, wrapped
 from lensscan.errors import InputError
 from lensscan.model.cosmology import Cosmology
 from lensscan.model.numerics import Array
@@ -248,7 +248,7 @@ def sky_position(raw: RawSamples, rng: np.random.Generator, remarks: Remarks) ->
         )
         east, north = rng.normal(0, _FIXED_SKY_WIDTH, (2, len(ra)))
         ra, dec = ra + east / np.cos(dec), np.arcsin(np.sin(dec + north))
-    return ra % (2 * np.pi), dec
+    return wrapped(ra, 2 * np.pi), dec
 
 
 def polar_cosine(columns: Columns, angle: str) -> Array | None:

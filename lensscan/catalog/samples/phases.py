@@ -12,7 +12,7 @@ import numpy as np
 from lensscan.catalog.manifest.entry import EventEntry
 from lensscan.catalog.samples.columns import Columns, Remarks
 from lensscan.catalog.samples.parameters import Masses, aligned_spins, polar_cosine
-from lensscan.catalog.samples.raw import RawSamples, Waveform, bounded, is_fixed
+from lensscan.catalog.samples.raw import RawSamples, Waveform, bounded, is_fixed, wrapped
 from lensscan.errors import InputError
 from lensscan.model.detectors.phases import SPIN_TAYLOR
 from lensscan.model.numerics import Array
@@ -83,13 +83,16 @@ def _phase_samples(
     # The Phenom models put the heavier body first by relabelling alone. Models that also turn the frame by pi
     # differ from that only in their odd modes.
     spins = np.stack([in_plane.real, in_plane.imag, aligned], axis=1)
-    spins = np.where(masses.second > masses.first, spins[::-1], spins)
-    phase = phase % (2 * np.pi)
+    if (is_swapped := masses.second > masses.first).any():
+        spins = np.where(is_swapped, spins[::-1], spins)
+    phase = wrapped(phase, 2 * np.pi)
     if waveform.options:
         listed = described_options(waveform.options)
         remarks.notices.append(f"The phase refers to {waveform.name} with the file's options: {listed}.")
     options, lowest = waveform.options, waveform.minimum_frequency
-    return PhaseSamples(waveform.name, frequency, gps, phase, psi % np.pi, iota, spins, options, lowest)
+    return PhaseSamples(
+        waveform.name, frequency, gps, phase, wrapped(psi, np.pi), iota, spins, options, lowest
+    )
 
 
 def bilby_angles(columns: Columns, masses: Masses, waveform: Waveform) -> Columns:

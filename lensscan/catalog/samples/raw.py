@@ -23,7 +23,7 @@ from lensscan.catalog.samples.weights import own_weight
 from lensscan.errors import InputError
 from lensscan.model.cosmology import PLANCK15, Cosmology
 from lensscan.model.numerics import Array, effective_count
-from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior, WaveformOptions, chirp_mass_of
+from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior, WaveformOptions
 
 _MOST_NAMES_SHOWN = 8
 
@@ -185,9 +185,16 @@ def bounded(columns: Columns, name: str, low: float, high: float, remedy: str) -
 
     Values that rounding put just outside the range are moved onto its ends.
     """
-    values = np.asarray(columns[name], dtype=float)
+    values = np.array(columns[name], dtype=float)
+    if low <= values.min() and values.max() <= high:
+        return values
     _require(name, values, (values >= low - ROUNDING) & (values <= high + ROUNDING), low, high, remedy)
     return np.clip(values, low, high)
+
+
+def wrapped(angles: Array, period: float) -> Array:
+    """Return the angles modulo a period. The division is slow, and most files do not need it."""
+    return angles if angles.min() > 0 and angles.max() < period else angles % period
 
 
 def positive(columns: Columns, name: str, high: float, remedy: str) -> Array:
@@ -210,7 +217,8 @@ def _require(name: str, values: Array, good: Array, low: float, high: float, rem
 
 def is_fixed(values: Array) -> bool:
     """Return whether a column is constant, apart from single-precision rounding."""
-    return bool(np.ptp(values) <= 3e-7 * np.abs(values).max())
+    low, high = float(values.min()), float(values.max())
+    return high - low <= 3e-7 * max(-low, high)
 
 
 def check_drawn_by_likelihood(columns: Columns, remedy: str) -> None:
@@ -241,6 +249,12 @@ def check_support(weight: Array) -> Array:
     return kept
 
 
+def log_chirp_mass(mass_1: Array, mass_2: Array) -> Array:
+    """Return ln of the chirp mass. One logarithm takes a fifth of the time of `chirp_mass_of`'s powers."""
+    product = mass_1 * mass_2
+    return np.log(product * product * product / (mass_1 + mass_2)) / 5
+
+
 def check_posterior(posterior: Posterior, fuller_file: str, remarks: Remarks) -> None:
     """Raise an InputError if a posterior has too few samples, a fixed parameter or distances in Gpc.
 
@@ -249,7 +263,7 @@ def check_posterior(posterior: Posterior, fuller_file: str, remarks: Remarks) ->
     advice = f"Use {fuller_file}, which has many more." if fuller_file else ""
     mass_1, mass_2, weight = posterior.mass_1, posterior.mass_2, posterior.weight
     # Only the masses are compared, since some samplers draw several extrinsic points for each intrinsic one.
-    distinct = len(np.unique(mass_1))
+    distinct = len(set(mass_1[: 2 * FEWEST_DISTINCT_SAMPLES].tolist()))  # the first rows usually settle it
     if distinct < FEWEST_DISTINCT_SAMPLES:
         distinct = len(np.unique(mass_1 + 1j * mass_2))
     if distinct < FEWEST_DISTINCT_SAMPLES:
@@ -265,7 +279,7 @@ def check_posterior(posterior: Posterior, fuller_file: str, remarks: Remarks) ->
         )
     if advice and effective < _FEW_SAMPLES:
         remarks.notices.append(f"This file has under {_FEW_SAMPLES} effective samples. {advice}")
-    chirp_masses = chirp_mass_of(mass_1, mass_2)
+    chirp_masses = np.exp(log_chirp_mass(mass_1, mass_2))
     needed = {
         "the chirp mass": chirp_masses,
         "mass_1": mass_1,
@@ -316,10 +330,14 @@ def _just_outside(name: str, values: Array, ranges: Mapping[str, tuple[float, fl
     """Return the mask of the rows that are out of range, or None if there are none or one is far out."""
     if name in ranges:
         low, high = ranges[name]
+        if low <= values.min() and values.max() <= high:
+            return None
         excess = np.maximum(low - values, values - high)
         outside, reach = excess > ROUNDING, min(high - low, np.pi) / 2
     elif name in _POSITIVE:
         high = LARGEST_ETA if name == "symmetric_mass_ratio" else np.inf
+        if values.min() > 0 and values.max() <= high:
+            return None
         excess, outside = np.maximum(-values, values - high), (values <= 0) | (values > high)
         reach = float(np.median(values)) if outside.any() else 0
     else:

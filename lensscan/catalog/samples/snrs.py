@@ -94,7 +94,7 @@ def _snr_samples(raw: RawSamples, entry: EventEntry) -> SnrSamples:
         **{"mass_1": masses.first, "mass_2": masses.second, **angles, "ra": ra, "dec": dec},
         **{"luminosity_distance": distance, "geocent_time": sample_times(raw)},
     }
-    weight = sample_weight(columns, np.maximum(masses.first, masses.second) + 1j * distance, remarks)
+    weight = sample_weight(columns, np.maximum(masses.first, masses.second), distance, remarks)
     return SnrSamples(parameters, weight, detectors, waveform, _constant(raw, "duration"))
 
 

@@ -45,26 +45,27 @@ def without_weights(columns: Columns) -> Columns:
     return {name: values for name, values in columns.items() if name not in WEIGHT_COLUMNS}
 
 
-def sample_weight(columns: Columns, identity: Array, remarks: Remarks) -> Array:
+def sample_weight(columns: Columns, mass: Array, distance: Array, remarks: Remarks) -> Array:
     """Return the weights [sample] that are still to be applied: ones if the rows were drawn by them.
 
-    `identity` [sample] has equal values in rows that are copies of each other.
+    Rows with the same `mass` and `distance` are taken for copies of each other.
     """
     weight = own_weight(columns)
     if weight is None:
-        return np.ones(len(identity))
-    _, rows, copies = np.unique(identity, return_index=True, return_counts=True)
+        return np.ones(len(mass))
+    # One complex number holds both values, so that repeated rows can be recognised by a single comparison.
+    _, rows, copies = np.unique(mass + 1j * distance, return_index=True, return_counts=True)
     is_repeated = len(rows) < (1 - _LEAST_REPEATS) * len(weight) and np.ptp(copies) and np.ptp(weight[rows])
     if is_repeated and np.corrcoef(copies, weight[rows])[0, 1] > _LEAST_CORRELATION:
         remarks.notices.append(
             "Rows repeat in proportion to their weights, so they were resampled already, and count equally."
         )
-        return np.ones(len(identity))
+        return np.ones(len(mass))
     if _is_rejection_sampled_run(weight, columns.get("log_likelihood")):
         remarks.notices.append(
             "The rows are a nested sampler's, thinned in proportion to their weights, so they count equally."
         )
-        return np.ones(len(identity))
+        return np.ones(len(mass))
     return weight
 
 

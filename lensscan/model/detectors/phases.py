@@ -22,20 +22,23 @@ The (3, 3) mode at 1.5 f is emitted together with the (2, 2) mode at f. Its lead
 phase at that moment, counted from the line of sight. The (4, 4) mode leads by twice as much. An image's type
 turns all modes alike, and so leaves the lead unchanged.
 
-A waveform costs far more than the rest of a sample. The phase of the aligned-spin IMRPhenomXAS is smooth
-across one posterior, so it is evaluated at a hundred samples or more, the outermost among them. A polynomial
-then serves for the others, if it passes a check on samples that it was not fitted to.
-
 Masses are in Msun in the detector frame, frequencies in Hz and angles in radians.
 """
 
-from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lensscan.model.detectors.aligned_phases import (
+    COARSE,
+    STEP,
+    WAVEFORM,
+    aligned_mode,
+    interpolated_pivot_phase,
+    pivot_frequency,
+)
 from lensscan.model.detectors.waveforms import (
     MODES,
     SPIN_TAYLOR,
@@ -45,20 +48,12 @@ from lensscan.model.detectors.waveforms import (
     polarisations,
 )
 from lensscan.model.numerics import Array
-from lensscan.model.posterior import PhaseSamples, WaveformOptions, chirp_mass_of, described_options
+from lensscan.model.posterior import PhaseSamples, WaveformOptions, described_options
 
-WAVEFORM = "IMRPhenomXAS"  # the one whose phases are interpolated, and that the simulator uses
-
-# The pivot is 1 / hypot(1 / 70 Hz, M / 9000 Hz Msun). This is a choice, which puts it in the detectors' best
-# band but before the ringdown. Stored phases refer to it, so it must not change.
-_HIGHEST_PIVOT = 70.0
-_PIVOT_TIMES_MASS = 9000.0
-# The phase's slope is taken over this fraction of the pivot. Its inverse is a whole number, so a turn that is
-# lost across the step changes nothing.
-_STEP = 1e-4
 _RINGDOWN = 0.2  # frequency times total mass, with G = c = 1: above the (2, 2) mode's ringdown
 # These waveforms compute their precession angles numerically. An option can make others do so too.
 NUMERICAL_ANGLES = (SPIN_TAYLOR, "XO4a", "XPNR")
+_PRECESSION_VERSION, _FIRST_NUMERICAL_VERSION = "PhenomXPrecVersion", 300  # from there on, it is SpinTaylor
 # If its analysis does not say, a waveform starts at the lower of these two. IMRPhenomXO4a and IMRPhenomXPNR
 # fail if the start is near the merger.
 _USUAL_START, _START_OVER_PIVOT = 20.0, 1 / 3  # in Hz, and as a fraction of the pivot
@@ -75,18 +70,6 @@ _WALL, _THERMAL, _SHOT = 50.0, 85.0, 450.0
 # is shifted down in proportion. The value is a choice, and belongs to a total mass of 185 Msun.
 _LOWEST_UNSHIFTED_PIVOT = 40.0
 _OCTUPOLE = ((3, 3), (3, -3))
-
-
-class Design(NamedTuple):
-    """The degree of an interpolating polynomial, and the numbers of samples that fix it and check it."""
-
-    degree: int
-    outermost: int  # fitted samples, the farthest from the posterior's mean
-    others: int  # further fitted samples
-    checked: int  # samples that are held out
-
-
-FINE, COARSE = Design(4, 100, 120, 40), Design(3, 40, 40, 24)  # typically good to 0.002 and 0.01 rad
 
 
 class PivotPhases(NamedTuple):
@@ -111,11 +94,6 @@ class SignalPhases(NamedTuple):
     precession: Array
 
 
-def pivot_frequency(total_mass: Array) -> Array:
-    """Return the pivot frequency in Hz. It depends on the total mass alone, so all events agree on it."""
-    return 1 / np.hypot(1 / _HIGHEST_PIVOT, total_mass / _PIVOT_TIMES_MASS)
-
-
 def pivot_phases(samples: PhaseSamples, mass_1: Array, mass_2: Array) -> PivotPhases:
     """Return each sample's pivot phase and polarisation angle, by evaluating its own waveform."""
     phase, turn, _ = _tangent(_circular_polarisations(samples, mass_1, mass_2, np.zeros(0)))
@@ -130,7 +108,7 @@ def _phase_and_turn(circular: Array) -> tuple[Array, Array]:
 
 def _tangent(circular: Array) -> tuple[Array, Array, Array]:
     """Return the pivot phase, the turn of 2 psi, and f phi'(f), from `_circular_polarisations`."""
-    slope = np.angle(np.sum(circular[:, 1] * circular[:, 0].conj(), axis=0)) / _STEP
+    slope = np.angle(np.sum(circular[:, 1] * circular[:, 0].conj(), axis=0)) / STEP
     phase, turn = _phase_and_turn(circular[:, 0])
     return np.where(circular[:, 1].any(axis=0), phase - slope, np.nan), turn, slope
 
@@ -158,13 +136,14 @@ def _precessing_phases(samples: PhaseSamples, mass_1: Array, mass_2: Array) -> S
     pivot, ratios, zeros = pivot_frequency(mass_1 + mass_2), _BAND_RATIOS[:, None], np.zeros(mass_1.size)
     is_further = _BAND_RATIOS != 1
     further, rows = (ratios * pivot)[is_further], np.where(is_further, 1 + np.cumsum(is_further), 0)
-    along = samples.spins * np.array([0, 0, 1])[:, None]
-    face_on = PhaseSamples(WAVEFORM, samples.reference_frequency, 0.0, zeros, zeros, zeros, along)
-    own, aligned = (_circular_polarisations(each, mass_1, mass_2, further) for each in (samples, face_on))
-    stronger, aligned_slope = (np.abs(own[:, 0]).argmax(axis=0), np.arange(pivot.size)), _tangent(aligned)[2]
-    tangent = own[:, 0][stronger] * np.exp(-1j * np.angle(own[:, 1] / own[:, 0])[stronger] / _STEP)
-    own, aligned = own[:, rows], aligned[0, rows]
-    aligned_phase = np.angle(aligned[~is_further][0]) - aligned_slope
+    own = _circular_polarisations(samples, mass_1, mass_2, further)
+    stronger = np.abs(own[:, 0]).argmax(axis=0), np.arange(pivot.size)
+    tangent = own[:, 0][stronger] * np.exp(-1j * np.angle(own[:, 1] / own[:, 0])[stronger] / STEP)
+    binaries = np.array([mass_1, mass_2, *samples.spins[:, 2]])
+    aligned = aligned_mode(samples.reference_frequency, binaries, further)
+    aligned_slope = np.angle(aligned[1] * aligned[0].conj()) / STEP
+    aligned_phase = np.angle(aligned[0]) - aligned_slope
+    own, aligned = own[:, rows], aligned[rows]
 
     frequencies = ratios * np.maximum(pivot, _LOWEST_UNSHIFTED_PIVOT)
     noise = 1 + (_WALL / frequencies) ** 6 + (_THERMAL / frequencies) ** 2 + (frequencies / _SHOT) ** 2
@@ -199,6 +178,35 @@ def _precessing_phases(samples: PhaseSamples, mass_1: Array, mass_2: Array) -> S
     )
 
 
+def is_slow(samples: PhaseSamples) -> bool:
+    """Return whether the waveform evolves the spins numerically, which takes milliseconds for each sample."""
+    version = dict(samples.options).get(_PRECESSION_VERSION, 0)
+    is_chosen = isinstance(version, int | float) and version >= _FIRST_NUMERICAL_VERSION
+    return is_chosen or samples.waveform.endswith((SPIN_TAYLOR, "XPNR"))
+
+
+def _is_closed_form(samples: PhaseSamples) -> bool:
+    """Return whether the waveform's value at one frequency is independent of the others in the list."""
+    is_tuned = any("PNR" in name for name, _ in samples.options)
+    return not (is_slow(samples) or is_tuned or samples.waveform.endswith(NUMERICAL_ANGLES))
+
+
+def with_closed_form_angles(samples: PhaseSamples) -> PhaseSamples:
+    """Return IMRPhenomXPHM's samples with its default precession, in place of SpinTaylor's.
+
+    The two have the same modes in the precessing frame. Other waveforms are returned as they are.
+    """
+    if not is_slow(samples) or samples.waveform.removesuffix(SPIN_TAYLOR) != "IMRPhenomXPHM":
+        return samples
+    options = tuple(each for each in samples.options if each[0] != _PRECESSION_VERSION)
+    return replace(samples, waveform="IMRPhenomXPHM", options=options)
+
+
+def without_precession(samples: PhaseSamples) -> PhaseSamples:
+    """Return the same binaries in IMRPhenomXAS, with only the aligned parts of their spins."""
+    return replace(samples, waveform=WAVEFORM, options=(), spins=samples.spins * np.array([[0], [0], [1]]))
+
+
 def has_higher_modes(samples: PhaseSamples) -> bool:
     """Return whether `orbital_phases` can be used.
 
@@ -230,7 +238,7 @@ def bends(samples: PhaseSamples, mass_1: Array, mass_2: Array, frequencies: Arra
     """
     left, right = _circular_polarisations(samples, mass_1, mass_2, frequencies[:, None])
     at_pivot, above, *others = np.where(np.abs(left[0]) > np.abs(right[0]), left, right)
-    steps = (frequencies[:, None] / pivot_frequency(mass_1 + mass_2) - 1) / _STEP
+    steps = (frequencies[:, None] / pivot_frequency(mass_1 + mass_2) - 1) / STEP
     with np.errstate(invalid="ignore", divide="ignore"):
         return others / at_pivot * np.exp(-1j * np.angle(above / at_pivot) * steps)
 
@@ -262,18 +270,18 @@ def _circular_polarisations(
     (2, 2) mode, unless other `modes` are given.
     """
     pivot, reference = pivot_frequency(mass_1 + mass_2), float(samples.reference_frequency)
-    wanted = np.column_stack([pivot, pivot * (1 + _STEP), *(row + 0 * pivot for row in further)])
+    wanted = np.column_stack([pivot, pivot * (1 + STEP), *(row + 0 * pivot for row in further)])
     order = wanted.argsort(axis=1)
     wanted = np.take_along_axis(wanted, order, axis=1)
     options = _dominant_mode_options(samples.waveform, samples.options)
     if modes:
         options = tuple((dict(options) | {MODES: modes}).items())
-    evaluate = partial(polarisations, samples.waveform, options, reference, distance=1.0)
+    evaluate = partial(_polarisations, samples.waveform, options, reference)
     sources = np.vstack([samples.phase, mass_1, mass_2, *samples.spins, samples.iota]).T
     strain = np.zeros((len(sources), 2, wanted.shape[1]), complex)
-    if not samples.options and not samples.waveform.endswith(NUMERICAL_ANGLES):
+    if _is_closed_form(samples):
         # A waveform in closed form is quicker on a short list, whose start must not lie above the reference.
-        first = np.minimum(reference, wanted[:, 0] * (1 - _STEP))
+        first = np.minimum(reference, wanted[:, 0] * (1 - STEP))
         strain = evaluate(sources, np.column_stack([first, wanted]))[..., 1:]
     if (missing := ~strain.any(axis=(1, 2))).any():
         band, inside = _whole_band(wanted, samples, mass_1 + mass_2)
@@ -284,6 +292,24 @@ def _circular_polarisations(
     strain = np.take_along_axis(strain, order.argsort(axis=1)[:, None], axis=2)
     plus, cross = np.nan_to_num(strain).transpose(1, 2, 0)
     return np.array([plus + 1j * cross, plus - 1j * cross])
+
+
+def _polarisations(
+    waveform: str, options: WaveformOptions, reference: float, sources: Array, frequencies: Array
+) -> Array:
+    """Return `polarisations` at a distance of 1 m.
+
+    Nearly every event uses IMRPhenomXPHM, whose own function is a fifth quicker than the general one.
+    """
+    import lal
+    import lalsimulation
+
+    if waveform != "IMRPhenomXPHM":
+        return polarisations(waveform, options, reference, sources, frequencies, distance=1.0)
+    settings, own = lal_waveform(waveform, options)[1], lalsimulation.SimIMRPhenomXPHMFrequencySequence
+    phase, mass_1, mass_2, *spins, iota = sources.T
+    rows = np.column_stack([mass_1 * lal.MSUN_SI, mass_2 * lal.MSUN_SI, *spins, 1 + 0 * iota, iota, phase])
+    return evaluate_sources(lambda row, band: own(band, *row, reference, settings), rows, frequencies, 2)
 
 
 def _whole_band(wanted: Array, samples: PhaseSamples, total_mass: Array) -> tuple[Array, slice]:
@@ -298,7 +324,7 @@ def _whole_band(wanted: Array, samples: PhaseSamples, total_mass: Array) -> tupl
 
     pivot, stated = pivot_frequency(total_mass), samples.minimum_frequency or np.inf
     start = np.where(stated < pivot, stated, np.minimum(_USUAL_START, _START_OVER_PIVOT * pivot))
-    start = np.minimum(np.minimum(start, samples.reference_frequency), wanted[:, 0] * (1 - _STEP))
+    start = np.minimum(np.minimum(start, samples.reference_frequency), wanted[:, 0] * (1 - STEP))
     last, count = wanted[:, -1], wanted.shape[1]
     end = np.maximum(last, samples.reference_frequency) * 1.01
     end = np.maximum(end, _RINGDOWN / (lal.MTSUN_SI * total_mass))
@@ -332,67 +358,6 @@ def quick_pivot_phases(samples: PhaseSamples, mass_1: Array, mass_2: Array, tole
     """Return `pivot_phases`, interpolated to an rms error of `tolerance` rad if the waveform allows it."""
     if samples.waveform == WAVEFORM and not samples.options and not samples.spins[:, :2].any():
         binaries = np.array([mass_1, mass_2, *samples.spins[:, 2]])
-        with suppress(RuntimeError):  # a sample outside the waveform's domain
-            phase = interpolated_pivot_phase(samples.reference_frequency, binaries, tolerance, COARSE)
-            return PivotPhases(phase + 2 * samples.phase, samples.psi)
+        phase = interpolated_pivot_phase(samples.reference_frequency, binaries, tolerance, COARSE)
+        return PivotPhases(phase + 2 * samples.phase, samples.psi)
     return pivot_phases(samples, mass_1, mass_2)
-
-
-def interpolated_pivot_phase(
-    reference_frequency: float, binaries: Array, tolerance: float, design: Design = FINE
-) -> Array:
-    """Return IMRPhenomXAS's `pivot_phase` to an rms error of `tolerance` rad.
-
-    `binaries` has four rows: mass_1, mass_2, spin_1z and spin_2z. If the polynomial fails its check, the
-    waveform is evaluated at every sample.
-    """
-    exact = partial(pivot_phase, WAVEFORM, reference_frequency)
-    if binaries.shape[1] < 2 * sum(design[1:]) or not np.ptp(binaries, axis=1).all():
-        return exact(*binaries)
-    mass_1, mass_2, spin_1z, spin_2z = binaries
-    x = np.array([chirp_mass_of(mass_1, mass_2) ** (-5 / 3), np.log(mass_2 / mass_1), spin_1z, spin_2z])
-    x = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)
-    outermost = np.argpartition(-np.sum(x**2, axis=0), design.outermost)[: design.outermost]
-    inner = np.delete(np.arange(mass_1.size), outermost)
-    inner = inner[:: inner.size // (design.others + design.checked)]  # neighbours in a chain may be alike
-    fitted, checked = np.r_[outermost, inner[: design.others]], inner[design.others :][: design.checked]
-
-    terms = _monomials(x, design.degree)
-    known, basis = _unwrapped_phases(reference_frequency, binaries[:, fitted]), terms[:, fitted]
-    coefficients = np.linalg.lstsq(basis.T, known)[0]
-    phases = coefficients @ terms
-    phases[fitted] = known
-    # The unwrapped phase has another zero, so the check also supplies the constant.
-    turn = np.mean(np.exp(1j * (exact(*binaries[:, checked]) - phases[checked])))
-    if 2 * (1 - abs(turn)) < tolerance**2:
-        return phases + np.angle(turn)
-    return exact(*binaries)
-
-
-def _monomials(x: Array, highest: int) -> Array:
-    """Return every product of up to `highest` rows of x [coordinate, sample], as [term, sample]."""
-    terms: dict[tuple[int, ...], Array] = {(): np.ones(x.shape[1])}
-    for degree in range(1, highest + 1):
-        for factors in combinations_with_replacement(range(len(x)), degree):
-            terms[factors] = terms[factors[:-1]] * x[factors[-1]]
-    return np.array(list(terms.values()))
-
-
-def _unwrapped_phases(reference_frequency: float, binaries: Array) -> Array:
-    """Return IMRPhenomXAS's pivot phase up to a constant, without wrapping it into one turn."""
-    import lal
-    import lalsimulation
-
-    _, settings = lal_waveform(WAVEFORM)
-    lalsimulation.SimInspiralWaveformParamsInsertPhenomXOnlyReturnPhase(settings, 1)
-    bands = np.outer(pivot_frequency(binaries[0] + binaries[1]), [1 - _STEP, 1, 1 + _STEP])
-    bands[:, 0] = np.minimum(bands[:, 0], reference_frequency)
-
-    def generate(binary: list[float], band: Any) -> list[Any]:
-        arguments = *binary, 1.0, 0.0, reference_frequency, settings
-        return [lalsimulation.SimIMRPhenomXASFrequencySequence(band, *arguments)]
-
-    phases = evaluate_sources(generate, binaries.T * [lal.MSUN_SI, lal.MSUN_SI, 1, 1], bands, 1)[:, 0].real
-    if not phases.any(axis=1).all():
-        raise RuntimeError(f"a sample lies outside the domain of {WAVEFORM}")
-    return phases[:, 1] - (phases[:, 2] - phases[:, 1]) / _STEP

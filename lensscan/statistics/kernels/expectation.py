@@ -5,6 +5,9 @@
 Each round computes the responsibility r_ik of component k for sample i. It then sets w_k, m_k and C_k to the
 sum, mean and covariance of the samples under the weights r_ik weight_i.
 
+A round may take only a batch of the samples, and add their moments to a fraction of the earlier rounds'. That
+is stepwise expectation-maximisation, which moves the components about as far for much less arithmetic.
+
 The samples are a float32 array with the rows x, y, z, u and weight, whose length is a multiple of BLOCK. On
 the sky, (x, y, z) is a unit vector n, and each sample is spread along n with the variance `radial_variance`.
 That adds radial_variance n' C^-1 n to its squared distance from a component.
@@ -48,7 +51,7 @@ def workspace(count: int) -> tuple[Array, Array, Array]:
     return (
         np.empty((count, _PREPARED), np.float32),
         np.empty((count + 1, BLOCK), np.float32),
-        np.empty((count, _MOMENTS, WIDTH), np.float32),
+        np.zeros((count, _MOMENTS, WIDTH), np.float32),
     )
 
 
@@ -151,18 +154,21 @@ def _add_moments(
 
 @routine
 def _maximisation_step(
-    sums: Array, radial_variance: float, spread: Array, floor: Array, mixture: Any
+    sums: Array, memory: float, radial_variance: float, spread: Array, floor: Array, mixture: Any
 ) -> None:
     """Set the mixture's weights, means and covariances from the moments in `sums`.
 
     Each covariance gains one pseudo-count with the variances `spread`, and then the variances `floor`.
+    `sums` is left with the fraction `memory` of the moments, taken about the new means.
     """
     weights, means, covariances = mixture
     moments = np.empty(_MOMENTS)
     for k in range(weights.size):
         for slot in range(_MOMENTS):
             moments[slot] = total(load(pointer_to(sums), (k * _MOMENTS + slot) * WIDTH))
+            store(pointer_to(sums), (k * _MOMENTS + slot) * WIDTH, splat(0.0))
         count = weights[k] = moments[0] + 1e-12
+        sums[k, 0, 0] = memory * count
         for i in range(4):
             moments[_FIRST + i] /= count
             means[k, i] = np.float32(means[k, i]) + moments[_FIRST + i]
@@ -170,6 +176,7 @@ def _maximisation_step(
         for i in range(4):
             for j in range(i + 1):
                 own = moments[slot] / count - moments[_FIRST + i] * moments[_FIRST + j]
+                sums[k, slot, 0] = memory * count * own
                 value = (count * own + (spread[i] if i == j else 0.0)) / (count + 1)
                 if i < 3:
                     value += radial_variance * (own + means[k, i] * means[k, j])
@@ -181,27 +188,31 @@ def _maximisation_step(
 def expectation_maximisation(
     samples: Array,
     mixture: tuple[Array, Array, Array],
-    rounds: int,
+    schedule: tuple[int, int, float],
     radial_variance: float,
     spread: Array,
     floor: Array,
     scratch: tuple[Array, Array, Array],
     memberships: Array,
 ) -> None:
-    """Improve `mixture`, which is (weights, means, covariances), in place for this many rounds.
+    """Improve `mixture`, which is (weights, means, covariances), in place.
 
-    The resulting weights add up to the samples' total weight. `spread` and `floor` regularise the
-    covariances, as in `_maximisation_step`. `scratch` comes from `workspace`. Unless it is empty,
+    `schedule` holds the number of rounds, the samples in each, and the fraction of the moments that the next
+    round keeps. The batches are multiples of BLOCK, and follow each other around the samples.
+
+    The resulting weights add up to the moments' total weight. `spread` and `floor` regularise the
+    covariances, as in `_maximisation_step`. `scratch` comes fresh from `workspace`. Unless it is empty,
     `memberships` [component, sample] receives the last round's responsibilities times the samples' weights.
     """
     weights, means, covariances = mixture
     prepared, responsibilities, sums = scratch
     count, size = prepared.shape[0], samples.shape[1]
     scales = advance(pointer_to(responsibilities), count * BLOCK)
-    for left in range(rounds - 1, -1, -1):
+    rounds, batch, memory = schedule
+    for done in range(rounds):
         _prepare(weights, means, covariances, prepared)
-        sums.fill(0)
-        for block in range(0, size, BLOCK):
+        for position in range(done * batch, (done + 1) * batch, BLOCK):
+            block = position % size
             points = advance(pointer_to(samples), block)
             for start in range(0, BLOCK, WIDTH):
                 destination = advance(pointer_to(responsibilities), start)
@@ -214,11 +225,11 @@ def expectation_maximisation(
                 _add_moments(
                     points, size, component, own, scales, advance(pointer_to(sums), k * _MOMENTS * WIDTH)
                 )
-                if left == 0 and memberships.size:
+                if done == rounds - 1 and memberships.size:
                     for start in range(0, BLOCK, WIDTH):
                         membership = load(own, start) * load(scales, start)
                         store(pointer_to(memberships), k * size + block + start, membership)
-        _maximisation_step(sums, radial_variance, spread, floor, mixture)
+        _maximisation_step(sums, memory, radial_variance, spread, floor, mixture)
 
 
 def choose_seeds(samples: Array, count: int, u_scale: float) -> tuple[Array, float]:
@@ -226,22 +237,23 @@ def choose_seeds(samples: Array, count: int, u_scale: float) -> tuple[Array, flo
 
     In that distance, u is multiplied by `u_scale`.
     """
-    chosen = np.zeros(count, np.int64)
+    chosen, weight = np.zeros(count, np.int64), float(samples[4].sum())
     nearest = np.full(samples.shape[1], 1e30, np.float32)
-    summed = _choose_seeds(samples, u_scale, chosen, nearest, samples[4].copy())
-    return samples[:4, chosen].T.astype(float, order="C"), summed / float(samples[4].sum())
+    summed = _choose_seeds(samples, u_scale, chosen, nearest, samples[4].copy(), weight)
+    return samples[:4].take(chosen, axis=1).T.astype(float, order="C"), summed / weight
 
 
 @kernel
-def _choose_seeds(samples: Array, u_scale: float, chosen: Array, nearest: Array, odds: Array) -> float:
+def _choose_seeds(
+    samples: Array, u_scale: float, chosen: Array, nearest: Array, odds: Array, remaining: float
+) -> float:
     """Fill `chosen` with the indices of seeds, and return the weighted sum of squared distances from them.
 
-    Each seed is drawn in proportion to `odds`. These start as the samples' weights, and are then the weights
-    times `nearest`, the squared distances from the nearest seed so far.
+    Each seed is drawn in proportion to `odds`. These start as the samples' weights, whose sum is `remaining`.
+    They are then the weights times `nearest`, the squared distances from the nearest seed so far.
     """
     size = samples.shape[1]
     points = pointer_to(samples)
-    remaining = float(odds.sum())
     for component in range(chosen.size):
         target = (component + 1) * GOLDEN % 1 * remaining
         pick = 0

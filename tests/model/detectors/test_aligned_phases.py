@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 
-from lensscan.model.detectors import phases as aligned_phases
+from lensscan.model.detectors import aligned_phases
+from lensscan.model.detectors.aligned_phases import COARSE, FINE, WAVEFORM, interpolated_pivot_phase
 from lensscan.model.detectors.phases import (
-    WAVEFORM,
-    interpolated_pivot_phase,
     pivot_phase,
     pivot_phases,
     quick_pivot_phases,
@@ -15,29 +14,32 @@ from lensscan.model.posterior import PhaseSamples
 @pytest.mark.parametrize(
     ("chirp_mass", "width", "reference"), [(7, 0.003, 20), (30, 0.05, 20), (30, 0.05, 100), (90, 0.1, 10)]
 )
-def test_a_posteriors_phases_take_few_waveforms(chirp_mass, width, reference, monkeypatch):
+@pytest.mark.parametrize(("designs", "most"), [(COARSE, 100), (FINE, 260)])
+def test_a_posteriors_phases_take_few_waveforms(chirp_mass, width, reference, designs, most, monkeypatch):
     rng = np.random.default_rng(0)
     q, chirp = rng.uniform(0.5, 1, 2_000), chirp_mass * np.exp(width * rng.standard_normal(2_000))
     mass_1 = chirp * (1 + q) ** 0.2 / q**0.6
     binaries = np.array([mass_1, q * mass_1, *rng.uniform(-0.4, 0.4, (2, 2_000))])
-    evaluated = []
+    evaluated, evaluate = [], aligned_phases.evaluate_sources
 
-    def counted(*arguments):
-        evaluated.append(arguments[-1].size)
-        return pivot_phase(*arguments)
+    def counted(generate, sources, *arguments):
+        evaluated.append(len(sources))
+        return evaluate(generate, sources, *arguments)
 
-    monkeypatch.setattr(aligned_phases, "pivot_phase", counted)
-    error = interpolated_pivot_phase(reference, binaries, 0.02) - pivot_phase(WAVEFORM, reference, *binaries)
+    monkeypatch.setattr(aligned_phases, "evaluate_sources", counted)
+    found = interpolated_pivot_phase(reference, binaries, 0.02, designs)
+    error = found - pivot_phase(WAVEFORM, reference, *binaries)
     assert np.sqrt(np.mean(np.angle(np.exp(1j * error)) ** 2)) < 0.02
-    assert sum(evaluated) < 100
+    assert 0 < sum(evaluated) <= most
 
 
 @pytest.mark.parametrize("spin", [0.9, 0.0], ids=["too wide for a polynomial", "fixed spins"])
 def test_other_samples_get_the_waveforms_own_phases(spin):
     binaries = np.random.default_rng(1).uniform([20, 3, -spin, -spin], [300, 20, spin, spin], (600, 4)).T
     expected = pivot_phase(WAVEFORM, 20, *binaries)
-    # NumPy 2.0 rounds by the alignment of an array. A polynomial would miss by far more than this.
-    np.testing.assert_allclose(interpolated_pivot_phase(20, binaries, 0.02), expected, rtol=0, atol=1e-9)
+    found = interpolated_pivot_phase(20, binaries, 0.02)
+    # The unwrapped phase's slope has more rounding. A polynomial would miss by far more than this.
+    np.testing.assert_allclose(np.exp(1j * found), np.exp(1j * expected), rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("waveform", "is_interpolated"), [(WAVEFORM, True), ("IMRPhenomD", False)])
@@ -54,5 +56,5 @@ def test_quick_phases_are_the_waveforms_at_any_orientation(waveform, is_interpol
     for sign in (2, -2):  # the circular polarisations
         error = np.angle(np.exp(1j * (quick.phase - exact.phase + sign * (quick.psi - exact.psi))))[1:]
         assert np.sqrt(np.mean(error**2)) < 0.02
-        assert (abs(error).max() > 1e-9) == (is_interpolated and not bad_spin)
+        assert (abs(error).max() > 1e-5) == (is_interpolated and not bad_spin)
     assert not capfd.readouterr().err
