@@ -30,7 +30,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function, *, fastmath: bool = False) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile an entry point from Python, which is cached on disk and runs without the GIL.
 
     Numba checks only the function's own file for changes, though it compiles in its callees and their
@@ -39,7 +39,7 @@ def kernel(function: Function, *, fastmath: bool = False) -> Function:
     """
     constants = repr(sorted(set(compiled_constants(function))))
     function.__qualname__ += f"_{digest(constants, _compiled_code(function.__module__))[:12]}"
-    compiled: Any = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, **options, **_OPTIONS)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is
         compiled._cache = _KernelCache(function)
         compiled.compile = compiled._cache.exclusive(compiled.compile)
@@ -49,6 +49,11 @@ def kernel(function: Function, *, fastmath: bool = False) -> Function:
 def fast_kernel(function: Function) -> Function:
     """Compile a `kernel` whose arithmetic may be reordered. It must meet no infinity and no NaN."""
     return kernel(function, fastmath=True)
+
+
+def borrowing_kernel(function: Function) -> Function:
+    """Compile a `kernel` that makes no array, and so need not count references to those that it gets."""
+    return kernel(function, _nrt=False)
 
 
 def routine(function: Function) -> Function:

@@ -1,6 +1,6 @@
 """Compile or load a scan's kernels before its tasks need them.
 
-Run as a program, this module compiles the pair kernel into the cache.
+Run as a program, this module compiles the pair kernels into the cache.
 """
 
 import importlib
@@ -47,7 +47,7 @@ def load_for_alerts(tables: Broadcast[PairTables] | None) -> None:
         importlib.import_module(library)
     if tables is not None:
         use_fit_kernels(tables)
-        use_pair_kernel(tables)
+        load_pair_kernel(with_phases=True)
 
 
 @contextmanager
@@ -69,4 +69,4 @@ def pair_kernel_compiling() -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    load_pair_kernel()
+    load_pair_kernel(with_phases=True)

@@ -19,7 +19,16 @@ import numpy as np
 
 from lensscan.compilation import is_compiled
 from lensscan.model.numerics import Array
-from lensscan.statistics.kernels.pair import FLOAT_FIELDS, SCRATCH_LENGTH, Options, Pair, fill_tile
+from lensscan.statistics.kernels.pair import (
+    AWAITS_PHASE,
+    FLOAT_FIELDS,
+    SCRATCH_LENGTH,
+    BeforePhase,
+    Options,
+    Pair,
+    fill_tile,
+)
+from lensscan.statistics.kernels.pair_phases import PHASE_SCRATCH_LENGTH, add_phases
 from lensscan.statistics.networks import CatalogNetworks
 from lensscan.statistics.pair_tables import (
     FACTOR_POINTS_SHAPE,
@@ -78,16 +87,22 @@ def has_pair_kernel() -> bool:
     return is_compiled(fill_tile)
 
 
-def load_pair_kernel() -> None:
-    """Compile the pair kernel or load it from the cache, by giving it empty tables and no pairs."""
+def load_pair_kernel(*, with_phases: bool = False) -> None:
+    """Compile or load the pair kernel, and perhaps that of the phases, by giving them no pairs."""
     records, gps = np.empty((0, RECORD_LENGTH), np.float32), np.empty(0)
     axes = dict.fromkeys(KernelTables._fields, 2) | {"root": 4, "ratio": 3, "sites": 3}
     tables = KernelTables(*(np.empty((0,) * count, np.float32) for count in axes.values()))
-    _run_kernel(records, records, gps, gps, tables, Options(0.0, 1.0, False, True))
+    _run_kernel(records, records, gps, gps, tables, Options(0.0, 1.0, False, True), with_phases)
 
 
 def _run_kernel(
-    rows: Array, columns: Array, row_gps: Array, column_gps: Array, tables: KernelTables, options: Options
+    rows: Array,
+    columns: Array,
+    row_gps: Array,
+    column_gps: Array,
+    tables: KernelTables,
+    options: Options,
+    with_phases: bool = False,
 ) -> PairValues:
     rows, columns = (np.require(records, np.float32, ["C", "W"]) for records in (rows, columns))
     times = tuple(np.array(gps, float) for gps in (row_gps, column_gps))
@@ -96,8 +111,12 @@ def _run_kernel(
     values = np.full((FLOAT_FIELDS, len(rows), len(columns)), np.nan, np.float32)
     status, morse = codes = np.empty((2, *values.shape[1:]), np.uint8)
     status[:], morse[:] = Status.PENDING, NO_MORSE
-    scratch = np.zeros(SCRATCH_LENGTH, np.float32)
-    fill_tile(rows, columns, (times[0], times[1]), tables, options, scratch, values, codes)
+    scratch = np.zeros(max(SCRATCH_LENGTH, PHASE_SCRATCH_LENGTH), np.float32)
+    kept = np.empty((*status.shape, len(BeforePhase._fields)))
+    arguments = rows, columns, (times[0], times[1]), tables, options, scratch, values
+    fill_tile(*arguments, codes, kept)
+    if with_phases or (morse == AWAITS_PHASE).any():
+        add_phases(*arguments, morse, kept)
     return PairValues(**dict(zip(Pair._fields, (*values, *codes), strict=True)))
 
 

@@ -9,7 +9,7 @@ from harness.pair_definition import define_pair
 from lensscan.model.detectors.antenna import sky_vectors
 from lensscan.statistics.mixture_fit import fit_extrinsic, with_intrinsic
 from lensscan.statistics.pairs import compare_tile
-from lensscan.statistics.record import IS_COUPLED, LOG_EVIDENCE, SKY, UNSAMPLED, rotate_sky
+from lensscan.statistics.record import IS_COUPLED, LOG_EVIDENCE, REVISION, SKY, UNSAMPLED, rotate_sky
 from lensscan.statistics.status import Status
 from lensscan.statistics.summary import summarise_event
 from lensscan.store.variables import SKY_OVERLAP_FLOOR
@@ -161,6 +161,18 @@ def test_the_tiers_of_effort_move_no_strong_pair_beyond_its_error(crowd):
     change = np.abs(full.log10_coherence[strong] - usual.log10_coherence[strong])
     assert np.count_nonzero(change) > 5
     assert np.all(change < usual.log10_coherence_error[strong])
+
+
+def test_only_pairs_that_can_lead_no_ranking_stop_at_the_noise_of_their_fits(crowd):
+    earlier, tables = crowd.copy(), tables_of("default")
+    earlier[:, REVISION] = 0  # as an earlier release fitted them, whose pairs keep all their draws
+    for delay, is_spared in ((100.0, False), (3e7, True)):
+        times = {"row_gps": np.zeros(len(crowd)), "column_gps": np.full(len(crowd), delay)}
+        new, old = (compare_tile(each, each, tables, **times) for each in (crowd, earlier))
+        strong = (old.log10_coherence > 2) & (old.log10_coherence < 4)
+        change = np.abs(new.log10_coherence[strong] - old.log10_coherence[strong])
+        assert change.any() == is_spared
+        assert np.all(change < new.log10_coherence_error[strong])
 
 
 def test_pairs_far_apart_lose_nothing_that_is_stored():

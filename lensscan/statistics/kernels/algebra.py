@@ -15,7 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lensscan.compilation import inlined
-from lensscan.statistics.kernels.lanes import Lanes, Pointer, advance, floor, gather, maximum, minimum
+from lensscan.statistics.kernels.lanes import (
+    Lanes,
+    Pointer,
+    advance,
+    floor,
+    gather_neighbours,
+    maximum,
+    minimum,
+)
 
 _LEAST_PIVOT = 1e-14  # an entry of D is at least this, since rounding could make it negative
 
@@ -197,8 +205,8 @@ def locate(value: Lanes, origin: float, inverse_step: float, nodes: int) -> tupl
 @inlined
 def interpolate(table: Pointer, index: Lanes, fraction: Lanes) -> Lanes:
     """Return the value that lies `fraction` of the way from table[index] to the next element."""
-    low = gather(table, index)
-    return low + (gather(advance(table, 1), index) - low) * fraction
+    low, high = gather_neighbours(table, index)
+    return low + (high - low) * fraction
 
 
 @inlined

@@ -237,8 +237,8 @@ def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
     return types.void(_POINTER, types.intp, _LANES), emit
 
 
-def _each_lane(builder: Any, offsets: ir.Value, element: Callable[[ir.Value], ir.Value]) -> ir.Value:
-    result = _FLOATS(ir.Undefined)
+def _each_lane(builder: Any, offsets: ir.Value, element: Emitter, kind: ir.Type = _FLOAT) -> ir.Value:
+    result = ir.VectorType(kind, WIDTH)(ir.Undefined)
     for lane in map(_INT, range(WIDTH)):
         result = builder.insert_element(result, element(builder.extract_element(offsets, lane)), lane)
     return result
@@ -255,27 +255,64 @@ def gather(_: Any, pointer: Any, offsets: Any) -> Any:
     return _LANES(_POINTER, _LANES), emit
 
 
+@intrinsic
+def gather_neighbours(_: Any, pointer: Any, offsets: Any) -> Any:
+    """Return what `gather` does for `offsets` and for `offsets + 1`, with one load for both."""
+    both = types.UniTuple(_LANES, 2)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
+        def neighbours(offset: ir.Value) -> ir.Value:
+            address = builder.bitcast(builder.gep(values[0], [offset]), ir.DoubleType().as_pointer())
+            return builder.load(address, align=4)
+
+        packed = _each_lane(builder, builder.fptosi(values[1], _INTS), neighbours, ir.DoubleType())
+        floats = builder.bitcast(packed, ir.VectorType(_FLOAT, 2 * WIDTH))
+        parts = [_shuffled(builder, floats, floats, range(first, 2 * WIDTH, 2)) for first in (0, 1)]
+        return context.make_tuple(builder, both, parts)
+
+    return both(_POINTER, _LANES), emit
+
+
+def _shuffled(builder: Any, first: ir.Value, second: ir.Value, indices: range) -> ir.Value:
+    """Emit a vector of the elements at these indices, which count through `first` and on through `second`."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(indices))(list(indices)))
+
+
+def _permuted(builder: Any, register: ir.Value, offsets: ir.Value) -> ir.Value:
+    """Emit the elements of one AVX2 or AVX-512 register at these offsets, modulo its width."""
+    width = register.type.count
+    name = "llvm.x86.avx512.permvar.sf.512" if width == WIDTH else "llvm.x86.avx2.permps"
+    signature = ir.FunctionType(register.type, [register.type, ir.VectorType(_INT, width)])
+    permute = cgutils.get_or_insert_function(builder.module, signature, name)
+    parts = [
+        builder.call(permute, [register, _shuffled(builder, offsets, offsets, range(first, first + width))])
+        for first in range(0, WIDTH, width)
+    ]
+    return _shuffled(builder, parts[0], parts[-1], range(WIDTH))
+
+
 @intrinsic(prefer_literal=True)
 def pick(_: Any, pointer: Any, length: Any, offsets: Any) -> Any:
     """Return the same as `gather`, for a short row whose `length` is a constant multiple of WIDTH.
 
-    With AVX-512 this is faster, because it works within registers.
+    With AVX2 or AVX-512 this is faster, because it works within registers.
     """
     if not isinstance(length, types.IntegerLiteral):
         return None
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
         offsets = builder.fptosi(values[2], _INTS)
-        if "+avx512f" not in context.codegen().magic_tuple()[2]:
+        features, count = context.codegen().magic_tuple()[2], length.literal_value
+        if (width := WIDTH if "+avx512f" in features else WIDTH // 2 if "+avx2" in features else 0) == 0:
             return _each_lane(builder, offsets, lambda offset: builder.load(builder.gep(values[0], [offset])))
-        signature = ir.FunctionType(_FLOATS, [_FLOATS, _INTS])
-        permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.permvar.sf.512")
-        result = _FLOATS(0.0)
-        for start in range(0, length.literal_value, WIDTH):
-            part = builder.load(_vector_address(builder, values[0], _INT(start)), align=4)
-            is_here = builder.icmp_signed(">=", offsets, _INTS(start))
-            picked = builder.call(permute, [part, offsets])
-            result = builder.select(is_here, picked, result) if start else picked
+        for start in range(0, count, width):
+            address = builder.gep(values[0], [_INT(start)])
+            part = builder.load(builder.bitcast(address, ir.VectorType(_FLOAT, width).as_pointer()), align=4)
+            picked = _permuted(builder, part, offsets)
+            if start == 0:
+                result = picked
+            else:
+                result = builder.select(builder.icmp_signed(">=", offsets, _INTS(start)), picked, result)
         return result
 
     return _LANES(_POINTER, length, _LANES), emit

@@ -9,7 +9,8 @@ REFERENCE_MASS_DENSITY. Z is an event's evidence as an unrelated event. C is tha
 
 The module `weight` gives the population weight W, and `sharing` the factors of spin and phase. `coupling`
 gives a factor for each of the two lines. `precision` has the error, and a correction for Eddington bias that
-lowers C. harness/pair_definition.py states the rest in plain NumPy.
+lowers C. The phase factor is applied by a second kernel, in `pair_phases`. harness/pair_definition.py
+states the rest in plain NumPy.
 
 `a` and `b` point at the two events' records, and `delay` is b's time less a's, in seconds.
 
@@ -21,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensscan.compilation import kernel, routine
+from lensscan.compilation import borrowing_kernel, inlined, routine
 from lensscan.model.numerics import LN_10, Array
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY, primary_over_chirp_mass
 from lensscan.statistics.coordinates import radial_overlap
@@ -35,10 +36,10 @@ from lensscan.statistics.kernels.overlap import (
     overlap_4,
     skies_are_apart,
 )
-from lensscan.statistics.kernels.phase import NODES_LENGTH
 from lensscan.statistics.kernels.precision import (
     DISTANCE_STRETCH,
     FEWEST_DRAWS,
+    TOLERATED,
     WORTH_SHARING,
     coupling_variance,
     delay_effort_factor,
@@ -46,10 +47,10 @@ from lensscan.statistics.kernels.precision import (
     enough_draws,
     may_lie_in_tails,
     misfit_variance,
-    phase_variance,
     relative_variance,
+    tolerated_variance,
 )
-from lensscan.statistics.kernels.sharing import PhaseFactor, phase_factor, spin_overlap
+from lensscan.statistics.kernels.sharing import spin_overlap
 from lensscan.statistics.kernels.weight import draw_masses, population_weight
 from lensscan.statistics.pair_tables import MAX_DRAWS, KernelTables
 from lensscan.statistics.phases import CONCENTRATION, UNSHARED
@@ -86,8 +87,9 @@ _INCLINATION_MARGIN, _FAR_TAIL = 30.0, 1e-2
 _JACOBIAN_DRAWS = 8 * WIDTH  # enough for an overlap without C, since J varies little
 _COLUMNS_AT_ONCE = 64  # the records of this many columns stay in the processor's cache
 # The scratch array starts with the terms of the intrinsic overlap. These are the offsets of its other parts.
-_EXTRINSIC_TERMS, _SPIN_TERMS, _NODES = TERMS_LENGTH, 2 * TERMS_LENGTH, 3 * TERMS_LENGTH
-SCRATCH_LENGTH = _NODES + NODES_LENGTH
+_EXTRINSIC_TERMS, _SPIN_TERMS = TERMS_LENGTH, 2 * TERMS_LENGTH
+SCRATCH_LENGTH = 3 * TERMS_LENGTH
+AWAITS_PHASE = NO_MORSE - 1  # in place of the Morse difference, until the second kernel has run
 FLOAT_FIELDS = 6  # the leading fields of Pair that are floats
 
 
@@ -100,12 +102,20 @@ class Options(NamedTuple):
     phase: bool  # whether phase and polarisation are common parameters
 
 
-class FirstEstimate(NamedTuple):
-    """A pair's values with chi_eff as the only spin, and without the phase."""
+class Rules(NamedTuple):
+    """What decides when the draws of one pair's population weight stop."""
 
-    coherence: float
-    intrinsic_overlap: float  # I mean(J) / rho
-    effort: float  # the factor by which C is multiplied in the stopping rules
+    scale: float  # turns mean(J W) into C, times the tile's effort
+    ceiling: float  # an upper bound on C, times the tile's effort and the delay's
+    tolerated: float  # its `tolerated_variance` if it cannot lead a ranking
+
+
+class BeforePhase(NamedTuple):
+    """What the second kernel needs to know of a pair."""
+
+    coherence: float  # without the correction for Eddington bias
+    misfit: float  # the part of the variance of ln C that causes that bias
+    variance: float  # all of it
 
 
 class Pair(NamedTuple):
@@ -121,6 +131,12 @@ class Pair(NamedTuple):
     morse_difference: int
 
 
+@inlined
+def tolerates_noise(a: Pointer, b: Pointer, options: Options) -> bool:
+    """Return whether a pair's draws may stop at its `tolerated_variance`, which earlier releases' did not."""
+    return options.effort == 1 and a[REVISION] + b[REVISION] > 0
+
+
 @routine
 def _integrate(
     a: Pointer,
@@ -128,19 +144,17 @@ def _integrate(
     delay: float,
     component_terms: Pointer,
     tables: KernelTables,
-    scale: float,
-    ceiling: float,
+    rules: Rules,
     stretch: float,
 ) -> tuple[float, float, float]:
     """Return mean(J), mean(J W) and the latter's relative variance, doubling the draws until they suffice.
 
-    `scale` turns mean(J W) into C, and `ceiling` is an upper bound on C. Both include the effort factor.
     `stretch` widens the draws of the distances.
     """
     unit = np.exp(-min(max(a[LOG_CEILING] + b[LOG_CEILING], -60.0), 60.0))  # keeps squares within float32
     root_unit, extrinsic_terms = np.sqrt(unit), advance(component_terms, _EXTRINSIC_TERMS)
     jacobians = weights = squares = 0.0
-    done, count = 0, FEWEST_DRAWS
+    done, count, effort = 0, FEWEST_DRAWS, delay_effort_factor(delay)
     while True:
         for first in range(done, count, WIDTH):
             masses = draw_masses(a, b, component_terms, tables, first)
@@ -153,7 +167,9 @@ def _integrate(
             squares += total(weight * weight)
         mean = weights / count / unit
         variance = relative_variance(weights, squares, count)
-        if count == MAX_DRAWS or enough_draws(count, ceiling, scale * mean if mean > 0 else 0.0, variance):
+        coherence = rules.scale * mean if mean > 0 else 0.0
+        tolerated, coherence = tolerated_variance(rules.tolerated, coherence, delay), coherence * effort
+        if count == MAX_DRAWS or enough_draws(count, rules.ceiling, coherence, variance, tolerated):
             return jacobians / count, mean, variance
         done, count = count, 2 * count
 
@@ -175,41 +191,15 @@ def _fit_variance(a: Pointer, b: Pointer, block: Block, component_terms: Pointer
 
 
 @routine
-def _add_spin_and_phase(
-    a: Pointer,
-    b: Pointer,
-    delay: float,
-    tables: KernelTables,
-    options: Options,
-    scratch: Pointer,
-    estimate: FirstEstimate,
-) -> tuple[float, float, PhaseFactor]:
-    """Return C with the spin factor, the variance that masses and spins add to ln C, and the phase factor.
-
-    A factor is left out if the pair is too weak for it to matter, or if either event lacks its parameters.
-    """
-    has_spins = a[BOTH_SPINS] > 0 and b[BOTH_SPINS] > 0
-    has_phases = options.phase and a[PHASE + CONCENTRATION] > 0 and b[PHASE + CONCENTRATION] > 0
-    coherence, intrinsic_overlap, effort = estimate
-    phase, terms = PhaseFactor(1.0, 0.0, 0.0, NO_MORSE, np.nan), advance(scratch, _SPIN_TERMS)
-    overlap = 0.0
-    if coherence * effort > WORTH_SHARING and (has_spins or has_phases):
-        overlap = overlap_4(a, b, SPINS, terms)
-    mean = variance = 0.0
-    if overlap > NO_OVERLAP and has_spins:
-        mean, variance = spin_overlap(a, b, terms, tables, coherence * effort)
-    if mean > 0:
-        coherence *= overlap * mean / intrinsic_overlap
-        variance += _fit_variance(a, b, SPINS, terms)
-    else:
-        variance = _fit_variance(a, b, INTRINSIC, scratch)
-    if overlap > NO_OVERLAP and has_phases:
-        both = terms, advance(scratch, _EXTRINSIC_TERMS)
-        factor, noise, missed, morse, probability = phase_factor(
-            a, b, delay, both, advance(scratch, _NODES), tables, coherence * effort
-        )
-        phase = PhaseFactor(factor, noise + phase_variance(coherence), missed, morse, probability)
-    return coherence, variance, phase
+def _spin_overlap(
+    a: Pointer, b: Pointer, tables: KernelTables, terms: Pointer, coherence: float, tolerated: float
+) -> tuple[float, float]:
+    """Return the overlap in masses and both spins, and the variance of its logarithm. It may be zero."""
+    overlap = overlap_4(a, b, SPINS, terms)
+    if not overlap > NO_OVERLAP:
+        return 0.0, 0.0
+    mean, variance = spin_overlap(a, b, terms, tables, coherence, tolerated)
+    return overlap * mean, variance + _fit_variance(a, b, SPINS, terms)
 
 
 @routine
@@ -252,11 +242,7 @@ def _unsampled_overlap(record: Pointer) -> float:
 
 @routine
 def _are_apart(a: Pointer, b: Pointer, floor: float, scratch: Pointer) -> bool:
-    """Return whether the cheapest tests already screen the pair out.
-
-    This is separate from `_compare`, where counting the references to the tables would cost as much as the
-    tests.
-    """
+    """Return whether the cheapest tests already screen the pair out."""
     if a[IN_MODEL] == 0 or b[IN_MODEL] == 0 or not skies_are_apart(a, b, SKY, scratch):
         return False
     if masses_are_apart(a, b):
@@ -269,9 +255,19 @@ def _are_apart(a: Pointer, b: Pointer, floor: float, scratch: Pointer) -> bool:
 
 @routine
 def _compare(
-    a: Pointer, b: Pointer, delay: float, tables: KernelTables, options: Options, scratch: Pointer
+    a: Pointer,
+    b: Pointer,
+    delay: float,
+    tables: KernelTables,
+    options: Options,
+    scratch: Pointer,
+    kept: Array,
 ) -> Pair:
-    """Return one pair's results. Ever tighter upper bounds on C screen it out before any draw is made."""
+    """Return one pair's results. Ever tighter upper bounds on C screen it out before any draw is made.
+
+    A factor is left out if the pair is too weak for it to matter, or if either event lacks its parameters.
+    `kept` receives the `BeforePhase` of a pair that has yet to get its phase factor.
+    """
     floor, extrinsic_terms = options.floor, advance(scratch, _EXTRINSIC_TERMS)
     is_outside = a[IN_MODEL] == 0 or b[IN_MODEL] == 0
     masses_differ = floor > 0 and masses_are_apart(a, b)
@@ -294,44 +290,57 @@ def _compare(
     log_evidence = np.float64(a[LOG_EVIDENCE]) + np.float64(b[LOG_EVIDENCE])
     scale = extrinsic * intrinsic * np.exp(-log_evidence) / REFERENCE_MASS_DENSITY
     effort = options.effort * delay_effort_factor(delay)
-    ceiling, is_revised = extrinsic * bound * effort, a[REVISION] + b[REVISION] > 0
-    jacobian, weight, variance = _integrate(a, b, delay, scratch, tables, scale * effort, ceiling, 1.0)
-    if is_revised and may_lie_in_tails(ceiling, variance):
-        wider = _integrate(a, b, delay, scratch, tables, scale * effort, ceiling, DISTANCE_STRETCH)
+    is_revised = a[REVISION] + b[REVISION] > 0
+    of_masses, misfit = (
+        _fit_variance(a, b, INTRINSIC, scratch),
+        _fit_variance(a, b, EXTRINSIC, extrinsic_terms),
+    )
+    tolerated = TOLERATED * (of_masses + misfit) if tolerates_noise(a, b, options) else 0.0
+    rules = Rules(scale * options.effort, extrinsic * bound * effort, tolerated)
+    jacobian, weight, variance = _integrate(a, b, delay, scratch, tables, rules, 1.0)
+    if is_revised and may_lie_in_tails(rules.ceiling, variance):
+        wider = _integrate(a, b, delay, scratch, tables, rules, DISTANCE_STRETCH)
         if wider[2] < variance:
             jacobian, weight, variance = wider
     overlap, coherence = sky * intrinsic * jacobian, scale * weight
     if weight == 0 and log_evidence == -np.inf:
         return _without_coherence(log_sky, overlap, _OUTSIDE_MODEL)
-    misfit = 0.0
     if (a[IS_COUPLED] or b[IS_COUPLED]) and max(overlap, coherence * effort) > WORTH_SHARING:
         for_overlap, for_coherence = coupling_factors(a, b)
         overlap, coherence = overlap * for_overlap, coherence * for_coherence
-        misfit = coupling_variance(for_coherence)
-    estimate = FirstEstimate(coherence, intrinsic * jacobian, effort)
-    coherence, more, phase = _add_spin_and_phase(a, b, delay, tables, options, scratch, estimate)
-    misfit += more + _fit_variance(a, b, EXTRINSIC, extrinsic_terms)
-    correction = eddington_factor(misfit)
-    coherence *= correction
-    # The phase's part of the correction goes into its factor, so that `--no-phase` changes nothing else.
-    factor = phase.factor * (eddington_factor(misfit + phase.variance) / correction)
-    variance += misfit + phase.variance + a[EVIDENCE_VARIANCE] + b[EVIDENCE_VARIANCE]
+        misfit += coupling_variance(for_coherence)
+    is_worth_sharing = coherence * effort > WORTH_SHARING
+    if is_worth_sharing and a[BOTH_SPINS] > 0 and b[BOTH_SPINS] > 0:
+        terms, tolerated = (
+            advance(scratch, _SPIN_TERMS),
+            tolerated_variance(rules.tolerated, coherence, delay),
+        )
+        with_spins, noise = _spin_overlap(a, b, tables, terms, coherence * effort, tolerated)
+        if with_spins > 0:
+            coherence, of_masses = coherence * with_spins / (intrinsic * jacobian), noise
+    misfit += of_masses
+    variance += misfit + a[EVIDENCE_VARIANCE] + b[EVIDENCE_VARIANCE]
     if is_revised and options.phase:
         ours, theirs = advance(a, PHASE + UNSHARED), advance(b, PHASE + UNSHARED)
-        variance += ours[0] * theirs[0] + ours[1] * theirs[1] + phase.missed_variance
-    return Pair(
-        log_sky,
-        np.log10(overlap),
-        np.log10(coherence * factor),
-        np.sqrt(variance) / LN_10,
-        np.log10(factor),
-        phase.morse_probability,
-        _COMPUTED,
-        phase.morse_difference,
-    )
+        variance += ours[0] * theirs[0] + ours[1] * theirs[1]
+    morse = NO_MORSE
+    if is_worth_sharing and options.phase and a[PHASE + CONCENTRATION] > 0 and b[PHASE + CONCENTRATION] > 0:
+        morse, (kept[0], kept[1], kept[2]) = AWAITS_PHASE, BeforePhase(coherence, misfit, variance)
+    log_coherence, error = np.log10(coherence * eddington_factor(misfit)), np.sqrt(variance) / LN_10
+    return Pair(log_sky, np.log10(overlap), log_coherence, error, 0.0, np.nan, _COMPUTED, morse)
 
 
-@kernel
+@inlined
+def ordered_pair(
+    rows: Array, columns: Array, times: tuple[Array, Array], i: int, j: int
+) -> tuple[Pointer, Pointer, float]:
+    """Return `a`, `b` and `delay`, in the order of the events' keys, so that either may be the row."""
+    a, b = advance(pointer_to(rows), i * RECORD_LENGTH), advance(pointer_to(columns), j * RECORD_LENGTH)
+    delay = times[1][j] - times[0][i]
+    return (b, a, -delay) if (a[KEY], a[KEY + 1], delay) > (b[KEY], b[KEY + 1], 0.0) else (a, b, delay)
+
+
+@borrowing_kernel
 def fill_tile(
     rows: Array,
     columns: Array,
@@ -341,28 +350,24 @@ def fill_tile(
     scratch: Array,
     values: Array,
     codes: Array,
+    kept: Array,
 ) -> None:
     """Compare each record in `rows` with each in `columns`, whose GPS times are in `times`.
 
     `values` [field, row, column] receives the floats of `Pair`, and `codes` its integers. `scratch` has
-    SCRATCH_LENGTH elements. A pair's events are ordered by their keys, so its values do not depend on which
-    of them is the row.
+    SCRATCH_LENGTH elements. `kept` [row, column, field] receives the `BeforePhase` of each pair whose Morse
+    difference is AWAITS_PHASE.
     """
-    row_gps, column_gps = times
     apart = _without_coherence(-np.inf, 0.0, _BELOW_FLOOR)
     for block in range(0, len(columns), _COLUMNS_AT_ONCE):
         for i in range(len(rows)):
             first = max(block, i + 1) if options.upper_triangle else block
             for j in range(first, min(block + _COLUMNS_AT_ONCE, len(columns))):
-                a = advance(pointer_to(rows), i * RECORD_LENGTH)
-                b = advance(pointer_to(columns), j * RECORD_LENGTH)
-                delay = column_gps[j] - row_gps[i]
-                if (a[KEY], a[KEY + 1], delay) > (b[KEY], b[KEY + 1], 0.0):
-                    a, b, delay = b, a, -delay
+                a, b, delay = ordered_pair(rows, columns, times, i, j)
                 if options.floor > 0 and _are_apart(a, b, options.floor, pointer_to(scratch)):
                     pair = apart
                 else:
-                    pair = _compare(a, b, delay, tables, options, pointer_to(scratch))
+                    pair = _compare(a, b, delay, tables, options, pointer_to(scratch), kept[i, j])
                 for field, value in enumerate(pair[:FLOAT_FIELDS]):
                     values[field, i, j] = value
                 for field, code in enumerate(pair[FLOAT_FIELDS:]):

@@ -15,8 +15,9 @@ The estimate is the mean of C over what is left out, and not C plus a noise. So 
 and does not lower C.
 
 Draws are added until their noise is below that of the fits, which falls from 0.15 dex or more at C = 10 to
-0.03 dex for the best pairs. The stopping rules take as `coherence` the present estimate of C times the pair's
-effort factor, and as `variance` the relative variance of the mean of `count` draws.
+0.03 dex for the best pairs. They stop sooner at the pair's own `tolerated_variance`. The stopping rules take
+as `coherence` the present estimate of C times the pair's effort factor, and as `variance` the relative
+variance of the mean of `count` draws.
 
 An event's fit is the set of Gaussian mixtures that summarises its posterior samples. alpha and beta are the
 fractions of the unlensed and of the lensed sources that are detected.
@@ -58,6 +59,12 @@ NOISE_BELOW_WEAK, NOISE_BELOW_MODERATE, NOISE_BELOW_STRONG, NOISE_IF_STRONG = 0.
 DISTANCE_STRETCH = 2.5  # draws that are this much wider reach 5 sigma as often as plain ones reach 2
 PHASE_NOISE = 0.6  # the phase factor's draws stop at this fraction of its misfit
 NEUTRAL_DELAY = 20 * DAY  # about where the time-delay factor of a run of two years falls to 1
+# Draws may stop once their variance is this fraction of that of the pair's own fits. Of 1/4, 1/2 and 1, these
+# are the largest that left the errors against known answers, in docs/evidence/accuracy.md, as they were.
+TOLERATED, TOLERATED_OF_PHASE = 0.25, 1.0
+# By C alone, about one pair of unrelated O4 events in a thousand exceeds the first level. As many exceed the
+# second level in C x NEUTRAL_DELAY / delay, which orders them about as their odds do.
+LEADING, LEADING_BY_ODDS = 2 * STRONG, NEARLY_STRONG
 MOST_EFFORT = STRONG / WEAK  # the largest effort factor, which gives a weak pair the draws of a strong one
 
 
@@ -80,7 +87,24 @@ def delay_effort_factor(delay: float) -> float:
 
 
 @routine
-def enough_draws(count: int, ceiling: float, coherence: float, variance: float) -> bool:
+def tolerated_variance(variance: float, coherence: float, delay: float) -> float:
+    """Return the relative variance at which a pair's draws may stop in any case.
+
+    That is `variance`, or zero for a pair that could lead a ranking by C, by the Bayes factor or by the odds.
+    Here `coherence` is C without the delay's effort factor.
+    """
+    could_lead = coherence > LEADING or coherence * NEUTRAL_DELAY > LEADING_BY_ODDS * abs(delay)
+    return 0.0 if could_lead else variance
+
+
+@routine
+def _is_tolerated(count: int, variance: float, tolerated: float) -> bool:
+    """Return whether the draws' variance is tolerated. That of only a few draws cannot be trusted."""
+    return variance < tolerated and count >= 2 * FEWEST_DRAWS
+
+
+@routine
+def enough_draws(count: int, ceiling: float, coherence: float, variance: float, tolerated: float) -> bool:
     """Return whether the draws of the population weight may stop.
 
     `ceiling` is an upper bound on `coherence`. One more draw at that bound allows for a peak that the draws
@@ -88,6 +112,8 @@ def enough_draws(count: int, ceiling: float, coherence: float, variance: float) 
     """
     optimistic = coherence + ceiling / count
     if optimistic < NEGLIGIBLE or (coherence < WEAK and variance < NOISE_BELOW_WEAK**2):
+        return True
+    if _is_tolerated(count, variance, tolerated):
         return True
     if optimistic < WEAK:
         return count >= SOME_DRAWS
@@ -108,9 +134,9 @@ def may_lie_in_tails(ceiling: float, variance: float) -> bool:
 
 
 @routine
-def enough_factor_draws(count: int, coherence: float, variance: float) -> bool:
+def enough_factor_draws(count: int, coherence: float, variance: float, tolerated: float) -> bool:
     """Return whether the draws for the factor of the second spin, which is bounded, may stop."""
-    if coherence < WEAK or count >= MOST_FACTOR_DRAWS:
+    if coherence < WEAK or count >= MOST_FACTOR_DRAWS or _is_tolerated(count, variance, tolerated):
         return True
     if coherence < MODERATE:
         return variance < NOISE_BELOW_MODERATE**2
@@ -139,13 +165,15 @@ def phase_variance(coherence: float) -> float:
 
 
 @routine
-def enough_phase_draws(count: int, coherence: float, factor: float, variance: float) -> bool:
+def enough_phase_draws(
+    count: int, coherence: float, factor: float, variance: float, tolerated: float
+) -> bool:
     """Return whether the draws of the phase factor may stop, given its present estimate `factor`.
 
     A factor that looks small may have missed its peak. One more draw of LARGE_FACTOR allows for that.
     """
     optimistic = coherence * (factor + LARGE_FACTOR / count)
-    if optimistic < WEAK or count >= MOST_FACTOR_DRAWS:
+    if optimistic < WEAK or count >= MOST_FACTOR_DRAWS or _is_tolerated(count, variance, tolerated):
         return True
     noise = NOISE_BELOW_WEAK**2 if optimistic < 3 * WEAK else PHASE_NOISE**2 * phase_variance(optimistic)
     return variance < noise and (optimistic < MODERATE or count >= 4 * WIDTH)

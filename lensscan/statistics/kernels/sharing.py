@@ -8,7 +8,7 @@ factor_n, and f is PHASE_FLOOR. The sum over image types is that of Eq. (35) of 
 
 `a` and `b` point at the two events' records. `spin_terms` and `extrinsic_terms` are what `overlap` has left
 for their SPINS and EXTRINSIC mixtures. `coherence` is the pair's C so far times its effort factor, and only
-sets the number of draws.
+sets the number of draws, as does its `tolerated_variance`.
 
 "The paper" is Lo and Magaña Hernandez, arXiv:2104.09339.
 """
@@ -103,7 +103,7 @@ def _draw_spins(a: Pointer, b: Pointer, spin_terms: Pointer, tables: KernelTable
 
 @routine
 def spin_overlap(
-    a: Pointer, b: Pointer, spin_terms: Pointer, tables: KernelTables, coherence: float
+    a: Pointer, b: Pointer, spin_terms: Pointer, tables: KernelTables, coherence: float, tolerated: float
 ) -> tuple[float, float]:
     """Return the factor that turns the overlap of the SPINS mixtures into the integral of P_a P_b / prior.
 
@@ -116,7 +116,7 @@ def spin_overlap(
             weight = _draw_spins(a, b, spin_terms, tables, first).weight
             weights, squares = weights + total(weight), squares + total(weight * weight)
         variance = relative_variance(weights, squares, count)
-        if enough_factor_draws(count, coherence, variance):
+        if enough_factor_draws(count, coherence, variance, tolerated):
             return weights / count / REFERENCE_MASS_DENSITY, variance
         done, count = count, 2 * count
 
@@ -148,6 +148,7 @@ def phase_factor(
     nodes: Pointer,
     tables: KernelTables,
     coherence: float,
+    tolerated: float,
 ) -> PhaseFactor:
     """Return a pair's phase factor and its likeliest Morse difference.
 
@@ -184,7 +185,7 @@ def phase_factor(
         )
         factor = sum(parts)
         variance = max(squares / factor**2 - 2 * products / factor + weight_squares, 0.0) / weights**2
-        if enough_phase_draws(count, coherence, factor, variance):
+        if enough_phase_draws(count, coherence, factor, variance, tolerated):
             lead = 0
             for other in range(1, 4):
                 lead = other if parts[other] > parts[lead] else lead

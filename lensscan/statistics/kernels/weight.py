@@ -30,7 +30,6 @@ from lensscan.statistics.kernels.lanes import (
     exp2,
     load,
     maximum,
-    pick,
     pointer_to,
     splat,
 )
@@ -74,18 +73,11 @@ def _locate_on(value: Lanes, tables: KernelTables, axis: int, nodes: int) -> tup
 
 
 @inlined
-def _along_ratio(table: Pointer, cell: Lanes, fraction: Lanes) -> Lanes:
-    """Interpolate one row of `KernelTables.masses`."""
-    low = pick(table, RATIO_NODES, cell)
-    return low + (pick(table, RATIO_NODES, cell + 1) - low) * fraction
-
-
-@inlined
 def mass_ratio_terms(v: Lanes, tables: KernelTables) -> tuple[Lanes, Lanes]:
     """Return log2(m1 / chirp mass) and sqrt(-ln q), where v is the probit of q."""
     cell, fraction = _locate_score(v, RATIO_NODES)
     table = pointer_to(tables.masses)
-    return _along_ratio(table, cell, fraction), _along_ratio(advance(table, RATIO_NODES), cell, fraction)
+    return interpolate(table, cell, fraction), interpolate(advance(table, RATIO_NODES), cell, fraction)
 
 
 @inlined
