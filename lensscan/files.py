@@ -4,6 +4,7 @@ The command line's parser imports this module, so it imports no numerical librar
 """
 
 import hashlib
+import io
 import json
 import os
 import re
@@ -12,6 +13,7 @@ import uuid
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -79,13 +81,9 @@ def read_arrays(file: Path | BinaryIO) -> dict[str, Any]:
     import numpy as np
 
     with zipfile.ZipFile(file) as archive:
-        # Checksums first: NumPy stops early, and so misses them, if a header's shape is damaged.
-        if archive.testzip() is not None:
-            raise zipfile.BadZipFile("wrong checksum")
-        return {
-            name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
-            for name in archive.namelist()
-        }
+        # Each is read whole first: NumPy stops early, and so misses the checksum, if a shape is damaged.
+        members = ((name.removesuffix(".npy"), io.BytesIO(archive.read(name))) for name in archive.namelist())
+        return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members}
 
 
 def digest(*parts: bytes | str) -> str:
@@ -116,12 +114,25 @@ def module_sources(*modules: str) -> list[str]:
         path = _PACKAGE / f"{name.replace('.', '/')}.py"
         if name not in found and path.is_file():
             found[name] = path.read_text(encoding="utf-8")
-            for origin, names in _IMPORT.findall(found[name]):  # a name may itself be a module
-                waiting += [origin, *(f"{origin}.{word}" for word in re.findall(r"\b[a-z_]+\b", names))]
+            waiting += _imported_modules(found[name])
     return [found[name] for name in sorted(found)]
 
 
 def code_digest(sources: Iterable[str]) -> str:
     """Return a digest that changes with any statement, but not with docstrings, comments or blank lines."""
-    code = "\n".join(_PROSE.sub(r"\1", source) for source in sources)
-    return digest("\n".join(filter(None, map(str.rstrip, code.split("\n")))))
+    return digest("\n".join(filter(None, map(_statements, sources))))
+
+
+@cache
+def _imported_modules(source: str) -> tuple[str, ...]:
+    """Return the modules of lensscan that a source may import. An imported name may itself be a module."""
+    return tuple(
+        module
+        for origin, names in _IMPORT.findall(source)
+        for module in (origin, *(f"{origin}.{word}" for word in re.findall(r"\b[a-z_]+\b", names)))
+    )
+
+
+@cache
+def _statements(source: str) -> str:
+    return "\n".join(filter(None, map(str.rstrip, _PROSE.sub(r"\1", source).split("\n"))))

@@ -8,12 +8,13 @@ no other thread. So the limits are ones that the kernel enforces, through signal
   signal, so there an orphan lasts until its timer ends.
 
 A helper serves one request at a time and is used again, since starting it takes a quarter of a second.
-It is started with `subprocess`, which, unlike `multiprocessing`, works in Dask's daemonic workers.
+It is started with `subprocess`, which, unlike `multiprocessing`, works in Dask's daemonic workers. A process
+that has no other thread yet can fork its helpers instead, which spares them the imports.
 """
 
 import atexit
 import fcntl
-import importlib
+import multiprocessing
 import os
 import pickle
 import resource
@@ -64,19 +65,50 @@ def python_command(module: str, *arguments: str) -> dict[str, Any]:
     }
 
 
+class _Fork:
+    """A helper that is a fork of this process, with as much of a `subprocess.Popen` as `_Helper` uses."""
+
+    def __init__(self, lifeline: int, own_end: int) -> None:
+        (their_input, requests), (replies, their_output) = os.pipe(), os.pipe()
+
+        def serve() -> None:
+            os.setsid()
+            os.dup2(their_input, 0)
+            os.dup2(their_output, 1)
+            for pipe in (own_end, requests, replies, their_input, their_output):
+                os.close(pipe)
+            _serve(lifeline)
+
+        self._process = multiprocessing.get_context("fork").Process(target=serve, daemon=True)
+        self._process.start()
+        os.close(their_input)
+        os.close(their_output)
+        self.stdin, self.stdout, self.kill = (
+            os.fdopen(requests, "wb"),
+            os.fdopen(replies, "rb"),
+            self._process.kill,
+        )
+
+    def wait(self, timeout: float | None = None) -> Any:
+        self._process.join(timeout)
+        return self._process.exitcode
+
+
 class _Helper:
     """A helper process, with pipes for its requests and replies, and a third whose closing ends it."""
 
-    def __init__(self, *modules: str) -> None:
-        """Start the helper, which imports `modules` while it has nothing else to do."""
+    def __init__(self, *, forked: bool = False) -> None:
         self.is_abandoned = False
         theirs, lifeline = os.pipe()
         self._lifeline = os.fdopen(lifeline, "wb")
         try:
-            command = python_command(__name__, str(theirs), *modules)
-            self.process = subprocess.Popen(
-                **command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[theirs]
-            )
+            if forked:
+                self.process: _Fork | subprocess.Popen[bytes] = _Fork(theirs, lifeline)
+            else:
+                command = python_command(__name__, str(theirs))
+                self.process = subprocess.Popen(
+                    **command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[theirs]
+                )
         finally:
             os.close(theirs)
 
@@ -112,9 +144,11 @@ _idle: list[_Helper] = []  # append and pop are atomic, so threads need no lock
 _busy: dict[int, _Helper] = {}  # by the thread that waits for each
 
 
-def start_helper(module: str) -> None:
-    """Start a helper ahead of its first request, for which it imports this module."""
-    _idle.append(_Helper(module))
+def fork_helpers(count: int) -> None:
+    """Fork so many helpers for later reading, unless that is unsafe: on macOS, or beside other threads."""
+    if sys.platform == "linux" and threading.active_count() == 1:
+        for _ in range(count):
+            _idle.append(_Helper(forked=True))
 
 
 def abandon_reading(threads: Iterable[int]) -> None:
@@ -202,10 +236,10 @@ def _disown_helpers() -> None:
 os.register_at_fork(after_in_child=_disown_helpers)
 
 
-def _serve(lifeline: int, modules: list[str]) -> None:
+def _serve(lifeline: int) -> None:
     """Answer requests from standard input until the parent closes it, or closes the pipe `lifeline`."""
     os.environ[_SERVING] = str(os.getpid())
-    fatal = (signal.SIGIO, signal.SIGPROF, signal.SIGALRM, signal.SIGPIPE)
+    fatal = (signal.SIGIO, signal.SIGPROF, signal.SIGALRM, signal.SIGPIPE, signal.SIGTERM)
     for number in fatal:
         signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, fatal)
@@ -218,8 +252,6 @@ def _serve(lifeline: int, modules: list[str]) -> None:
     replies, silence = os.fdopen(os.dup(1), "wb"), os.open(os.devnull, os.O_WRONLY)
     os.dup2(silence, 1)
     requests = os.fdopen(0, "rb")
-    for module in modules:
-        importlib.import_module(module)
     while requests.peek(1):
         seconds, memory, function, *arguments = pickle.load(requests)
         os.dup2(silence, 2)  # from here on, only libraries' complaints about the file would appear
@@ -253,4 +285,4 @@ def _reply(function: Callable[..., Any], arguments: list[Any]) -> bytes:
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]), sys.argv[2:])
+    _serve(int(sys.argv[1]))

@@ -85,7 +85,7 @@ def run_scan(arguments: argparse.Namespace) -> None:
     model = {} if arguments.model is None else {"model": arguments.model}  # a store may then keep its own
     cluster = cluster_choice(arguments)
     if arguments.scheduler is None and arguments.cluster is None:
-        head_start(has_cluster=arguments.watch or asks_for_cluster(**cluster))
+        head_start("lensscan.api.scan", has_cluster=arguments.watch or asks_for_cluster(**cluster))
     lensscan.scan(
         arguments.catalog,
         output=arguments.output,

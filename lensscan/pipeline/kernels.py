@@ -1,21 +1,18 @@
 """Compile or load a scan's kernels before its tasks need them.
 
-Run as a program, this module compiles the pair kernels into the cache.
+Run as a program, this module compiles the pair kernels into the cache, as `head_start` has it do.
 """
 
 import importlib
-import subprocess
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 
 from lensscan.cluster.scheduling import Broadcast, Workers, run_tasks
-from lensscan.isolation import python_command
 from lensscan.model.posterior import Posterior
 from lensscan.progress import Display
 from lensscan.statistics.pair_tables import PairTables
-from lensscan.statistics.pairs import has_pair_kernel, load_pair_kernel
+from lensscan.statistics.pairs import load_pair_kernel
 from lensscan.statistics.summary import summarise_event
 
 
@@ -48,24 +45,6 @@ def load_for_alerts(tables: Broadcast[PairTables] | None) -> None:
     if tables is not None:
         use_fit_kernels(tables)
         load_pair_kernel(with_phases=True)
-
-
-@contextmanager
-def pair_kernel_compiling() -> Iterator[None]:
-    """Compile the pair kernel in another process during the block, unless the cache has it.
-
-    The tables and the fits are then computed meanwhile. Whoever needs the kernel waits for that process, or
-    compiles it if that has failed.
-    """
-    if has_pair_kernel():
-        yield
-        return
-    silence = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    with subprocess.Popen(**python_command(__name__), **silence) as process:
-        try:
-            yield
-        finally:
-            process.kill()
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from lensscan.cluster.scheduling import Broadcast, Workers, broadcast_tables, ru
 from lensscan.cluster.worker_check import check_workers
 from lensscan.errors import InputError
 from lensscan.pipeline.fits import Journal
-from lensscan.pipeline.kernels import load_for_alerts, load_kernels, pair_kernel_compiling, use_fit_kernels
+from lensscan.pipeline.head_start import start_compiling
+from lensscan.pipeline.kernels import load_for_alerts, load_kernels, use_fit_kernels
 from lensscan.pipeline.listing import Listing, scan_population
 from lensscan.pipeline.pairs import TileJob, reproduces_stored_pairs
 from lensscan.pipeline.run import Outcome, ScanRun
@@ -25,6 +26,7 @@ from lensscan.pipeline.settings import REMEDY, ScanSettings, check_same_scan, he
 from lensscan.pipeline.tally import Tally
 from lensscan.progress import Display
 from lensscan.statistics.pair_tables import PairTables
+from lensscan.statistics.pairs import has_pair_kernel
 from lensscan.store.lock import Lock
 from lensscan.store.reading import find_root
 from lensscan.store.revision import finish_revision
@@ -118,7 +120,9 @@ def open_scanner(client: Workers, lock: Lock, model: str, display: Display) -> I
 
         return live_page(cluster, lambda: scanner.tally.state())
 
-    with pair_kernel_compiling(), ExitStack() as stack:
+    if not has_pair_kernel():
+        start_compiling()
+    with ExitStack() as stack:
         scanner = Scanner(client, lock, model, display, stack)
         stack.enter_context(with_cluster(client, show_progress))
         yield scanner

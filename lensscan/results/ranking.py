@@ -274,11 +274,11 @@ def ranked_tables(
 
 
 def ranked_columns(store: ScanStore, *, top: int) -> dict[str, Array]:
-    """Return the columns of a store's `top` pairs by odds, without those that were screened out."""
+    """Return the columns of a store's `top` pairs by odds, without `catalog_probability`."""
     scan = Scan(store)
     for advice in scan.advice():
         logger.warning("%s", advice)
-    return PairTable(scan).columns(Ranking(scan).best(top, "log10_odds"))
+    return PairTable(scan, within_catalog=False).columns(Ranking(scan).best(top, "log10_odds"))
 
 
 def best_partners(store: ScanStore, indices: Sequence[int], top: int = 0) -> pd.DataFrame:

@@ -9,8 +9,10 @@ either as it was or as it should be.
 
 import json
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from lensscan.store.reading import ScanStore, find_root, listed_nodes
 from lensscan.store.storage import METADATA, Files, is_within
 
 _MARK = "revising"  # a file that lists the paths from before a revision, until its old chunks are removed
+_WRITERS = 8  # threads. This is a choice: a small file's time is spent waiting for the disk or the network.
 _CHUNK_NAMES = {"default": re.compile("c"), "v2": re.compile(r"[\d.]+")}  # by Zarr's name for them
 
 
@@ -46,6 +49,7 @@ class Revision:
         # those of the small ones by name, which spares a listing for each.
         self._replaced: set[str] = set()
         self._old_chunks: list[str] = []
+        self._unwritten: list[Callable[[], None]] = []  # the small arrays, which are written together
         self._files.write(_MARK, json.dumps(list(self._published)).encode())
 
     def drop(self, path: str = "") -> None:
@@ -87,17 +91,20 @@ class Revision:
         if old is not None and _same(old, values):
             self.lengthen(path, values.shape)
         elif old is not None and old.ndim == 1 and _same(old, values[: len(old)]):
-            self.lengthen(path, values.shape).write(values)
+            self._unwritten.append(partial(self.lengthen(path, values.shape).write, values))
         else:
-            self._declare(path, self._with_unused_names(path, node)).write(values)
+            array = self._declare(path, self._with_unused_names(path, node))
+            self._unwritten.append(partial(array.write, values))
             self._old_chunks += old_chunks
 
     def preview(self, attributes: Mapping[str, Any]) -> ScanStore:
         """Return the store as it will be once published, so that workers can fill its arrays."""
+        _write_together(self._unwritten)
         return ScanStore(self._location, writable=True, root=self._root(attributes))
 
     def publish(self, attributes: Mapping[str, Any]) -> ScanStore:
         """Switch the store to this revision with these root attributes, and return it."""
+        _write_together(self._unwritten)
         self._files.write(METADATA, self._root(attributes))
         changed = {path: node for path, node in self._nodes.items() if node != self._published.get(path)}
         self._files.remove_all(self._old_chunks)
@@ -144,6 +151,17 @@ def finish_revision(location: str) -> None:
         _tidy(files, nodes, nodes, set(json.loads(mark)) - nodes.keys())
 
 
+def _write_together(writes: list[Callable[[], None]]) -> None:
+    """Make these writes in any order, and empty the list. None goes on after this has returned or failed."""
+    pool = ThreadPoolExecutor(_WRITERS)
+    try:
+        for future in [pool.submit(write) for write in writes]:
+            future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    writes.clear()
+
+
 def _same(first: Array, second: Array) -> bool:
     return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f")
 
@@ -155,12 +173,14 @@ def _tidy(
 
     That is the `dropped` paths, and the chunks that the `replaced` arrays have under their other naming.
     """
+    writes: list[Callable[[], None]] = []
     for path in filter(is_within, changed):
         node = changed[path]
         own = {key: value for key, value in node.items() if key != "consolidated_metadata"}
-        files.write(f"{path}/{METADATA}", json.dumps(own).encode())
+        writes.append(partial(files.write, f"{path}/{METADATA}", json.dumps(own).encode()))
         if path in replaced and node["node_type"] == "array":
             _remove_chunks(files, path, _CHUNK_NAMES.keys() - {node["chunk_key_encoding"]["name"]})
+    _write_together(writes)
     for path in filter(is_within, sorted(dropped)):
         files.remove_tree(path)
     files.remove(_MARK)

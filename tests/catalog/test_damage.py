@@ -66,6 +66,7 @@ def test_a_hanging_reader_ends_with_its_parent(stop, tasks, specimens, tmp_path)
         "import pathlib, signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "from lensscan import isolation; isolation.reading_seconds = lambda size, is_hdf5: 60\n"
         "from lensscan.catalog.readers import read_samples\n"
+        f"isolation.fork_helpers({tasks} - 1)\n"
         "from lensscan.cluster.scheduling import OwnProcess, run_tasks\n"
         f"list(run_tasks(OwnProcess(None), read_samples, [pathlib.Path(sys.argv[1])] * {tasks}))"
     )

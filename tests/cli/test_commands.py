@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import lensscan
+from harness.faults import assert_same_store
 from harness.samples import SEVEN_EVENTS, made_up_store, random_pairs, threaded_client, write_catalog
 from lensscan.api.scan import default_store
 from lensscan.cli import COMMANDS, main
@@ -133,3 +135,17 @@ def test_only_whole_numbers_in_range_are_taken(value):
 def test_a_table_gives_logarithms_three_decimals_and_small_numbers_three_digits(capsys):
     print_table(pd.DataFrame({"log10_odds": [0.0089, -12.5], "probability": [0.0089, 0.5]}), "table")
     assert capsys.readouterr().out.split()[2:] == ["0.009", "8.90e-03", "-12.500", "0.500"]
+
+
+def test_a_small_scan_needs_no_cluster_and_gives_a_clusters_values(tmp_path):
+    catalog = write_catalog(
+        tmp_path / "small", {name: SEVEN_EVENTS[name] for name in ("twin_b", "near", "twin_a")}
+    )
+    with threaded_client(workers=1) as client:
+        lensscan.scan(catalog, output=tmp_path / "cluster", client=client, progress=False)
+    code = "import sys, lensscan.cli; lensscan.cli.main(sys.argv[1:]); print(*sys.modules)"
+    line = [sys.executable, "-c", code, "scan", catalog, "-o", tmp_path / "own"]
+    words = set(subprocess.run(line, capture_output=True, text=True, check=True).stdout.split())
+    assert {"twin_a", "log10_odds", "dask.threaded"} < words
+    assert not {"distributed", "tornado", "pandas", "xarray", "zarr", "numba.np.linalg"} & words
+    assert_same_store(tmp_path / "own", tmp_path / "cluster")
