@@ -88,15 +88,15 @@ def test_a_smaller_catalog_or_other_statistics_are_refused(scan, catalog, whole,
     before = change_times(store)
     with pytest.raises(lensscan.InputError, match=r"earliest.*no longer listed, and 2 more.*list the old"):
         scan(first_rows(catalog, 4), store)
-    compare = pair_task.compare_tile
+    compare = pair_task._compute
 
     def drifted(*arguments, **options):
         values = compare(*arguments, **options)
-        coherence = values.log10_coherence.copy()
+        coherence = values["log10_coherence"].copy()
         coherence[coherence == np.nanmax(coherence)] += 0.05  # one pair alone
-        return values._replace(log10_coherence=coherence)
+        return values | {"log10_coherence": coherence}
 
-    monkeypatch.setattr(pair_task, "compare_tile", drifted)
+    monkeypatch.setattr(pair_task, "_compute", drifted)
     with pytest.raises(lensscan.InputError, match="does not reproduce the pairs"):
         scan(catalog, store)
     monkeypatch.setattr("lensscan.pipeline.settings.STATISTICS_VERSION", -1)
@@ -148,7 +148,9 @@ def test_a_second_writer_is_refused_and_an_ousted_one_cannot_write(scan, catalog
     monkeypatch.setattr(
         pair_task,
         "_compute",
-        lambda *arguments: shutil.rmtree(store / "locks", ignore_errors=True) or compute(*arguments),
+        lambda *given, **named: (
+            shutil.rmtree(store / "locks", ignore_errors=True) or compute(*given, **named)
+        ),
     )
     before = change_times(store / "status/c")
     with pytest.raises(LockLostError):
