@@ -30,7 +30,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function, **options: bool) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile an entry point from Python, which is cached on disk and runs without the GIL.
 
     Numba checks only the function's own file for changes, though it compiles in its callees and their

@@ -120,8 +120,8 @@ def background(
             scan = Scan(ScanStore(scan.location))  # It may have changed before the lock was ours.
             with checked_workers(
                 cluster_keywords(workers, dashboard, client=client), display, lock
-            ) as client:
-                made = _measure(client, scan, *_settings(scan, simulated, pairs, seed), display)
+            ) as running:
+                made = _measure(running, scan, *_settings(scan, simulated, pairs, seed), display)
             lock.check()
             write_background(scan.store, made)
     else:

@@ -86,6 +86,7 @@ def run_scan(arguments: argparse.Namespace) -> None:
     cluster = cluster_choice(arguments)
     if arguments.scheduler is None and arguments.cluster is None:
         head_start("lensscan.api.scan", has_cluster=arguments.watch or asks_for_cluster(**cluster))
+    client: Any = (dask_client if arguments.watch else dask_workers)(**cluster)
     lensscan.scan(
         arguments.catalog,
         output=arguments.output,
@@ -99,7 +100,7 @@ def run_scan(arguments: argparse.Namespace) -> None:
         watch=arguments.watch,
         tile_size=arguments.tile_size,
         dashboard=arguments.dashboard,
-        client=(dask_client if arguments.watch else dask_workers)(**cluster),
+        client=client,
         progress=_InTerminal(with_json=arguments.watch and not sys.stdout.isatty()),
         **model,
     )

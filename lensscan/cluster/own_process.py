@@ -11,7 +11,7 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -65,7 +65,7 @@ class OwnProcess:
 Key = tuple[str, int]
 
 
-def _run_here(calls: dict[Key, Callable[[], Result]]) -> Generator[tuple[Key, Result]]:
+def _run_here(calls: Mapping[Key, Callable[[], Result]]) -> Generator[tuple[Key, Result]]:
     """Yield each call's key and result from the caller's thread, where Ctrl-C can stop even a long one."""
     from dask.local import get_sync
 
@@ -73,7 +73,7 @@ def _run_here(calls: dict[Key, Callable[[], Result]]) -> Generator[tuple[Key, Re
         yield key, get_sync({key: (call,)}, key)
 
 
-def _run_on_threads(calls: dict[Key, Callable[[], Result]]) -> Generator[tuple[Key, Result]]:
+def _run_on_threads(calls: Mapping[Key, Callable[[], Result]]) -> Generator[tuple[Key, Result]]:
     """Yield keys and results as the calls finish. The rest are left out once they would take too long.
 
     No call outlasts this function, so none can write to a store whose lock has been released.

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 from functools import cache
+from typing import Any
 
 from lensscan.cluster.client import fork_workers_after
 from lensscan.cluster.own_process import THREADS
@@ -26,7 +27,7 @@ def start_compiling() -> None:
 
     Whoever needs a kernel waits for that process, or compiles it if that has failed. It ends with this one.
     """
-    silence = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    silence: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     process = subprocess.Popen(**python_command("lensscan.pipeline.kernels"), **silence)
     atexit.register(process.wait)
     atexit.register(process.kill)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import uuid
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,11 @@ import pytest
 
 from lensscan.cache import selection as selection_cache
 from lensscan.cache.arrays import cache_path, read_cached, write_cached
+from lensscan.cache.catalog_model import CatalogModel
+from lensscan.cache.lensing_model import LensingModel
 from lensscan.cache.selection import selection_grids, selection_values
+from lensscan.catalog.runs import known_runs
+from lensscan.catalog.segments import on_time_sources
 from lensscan.model.population.sources import Population
 from lensscan.model.selection.fractions import alpha, beta
 from lensscan.model_files.loading import load_model
@@ -81,3 +86,17 @@ def test_warm_caches_need_no_waveform_library(grids):
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert result.stdout.strip() == "[]"
+
+
+def test_a_runs_exposure_does_not_depend_on_a_later_run_with_more_detectors(monkeypatch):
+    runs = tuple(run for run in known_runs() if run.run in ("O1", "O2"))
+    grids, model = selection_grids(["O1", "O2"]), load_model("default")
+
+    def exposure(windows):
+        listed = on_time_sources(windows, grids, model, are_stated=False)
+        return CatalogModel(LensingModel(model, grids["O2"]), windows, grids, listed=listed).exposure
+
+    alone = exposure(runs[:1])
+    monkeypatch.setattr(selection_cache, "_EXPOSURE_CODE", uuid.uuid4().hex)  # so that no table is found
+    monkeypatch.setattr(selection_cache, "write_cached", lambda *_: None)
+    assert exposure(runs).of_pairs("O1", "O1") == pytest.approx(alone.of_pairs("O1", "O1"))

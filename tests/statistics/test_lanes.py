@@ -2,15 +2,27 @@ import numba
 import numpy as np
 import pytest
 
-from lensscan.statistics.kernels.lanes import WIDTH, exp2, gather, load, log2, pick, pointer_to, store
+from lensscan.statistics.kernels.lanes import (
+    WIDTH,
+    exp2,
+    gather,
+    gather_neighbours,
+    load,
+    log2,
+    pick,
+    pointer_to,
+    store,
+)
 
 
 @numba.njit
-def apply(values, powers, logarithms, picked):
+def apply(values, powers, logarithms, picked, steps):
     for start in range(0, values.size, WIDTH):
         power = exp2(load(pointer_to(values), start))
         store(pointer_to(powers), start, power)
         store(pointer_to(logarithms), start, log2(power))
+        low, high = gather_neighbours(pointer_to(values), load(pointer_to(steps), start))
+        store(pointer_to(steps), start, high - low)
         store(pointer_to(picked), start, gather(pointer_to(values), load(pointer_to(picked), start)))
 
 
@@ -19,7 +31,9 @@ def test_vector_functions_equal_numpy():
     values = rng.uniform(-120, 120, 256 * WIDTH).astype(np.float32)
     order = rng.permutation(values.size)
     powers, logarithms, picked = np.empty_like(values), np.empty_like(values), order.astype(np.float32)
-    apply(values, powers, logarithms, picked)
+    steps = (order // 2).astype(np.float32)
+    apply(values, powers, logarithms, picked, steps)
+    np.testing.assert_array_equal(steps, np.diff(values)[order // 2])
     np.testing.assert_allclose(powers, np.exp2(values.clip(-100, 100).astype(float)), rtol=5e-6)
     assert logarithms == pytest.approx(values.clip(-100, 100), abs=2e-5)
     np.testing.assert_array_equal(picked, values[order])
