@@ -49,7 +49,7 @@ def test_the_shipped_tables_are_those_that_the_code_asks_for(no_computing, monke
 
 def test_the_shipped_tables_are_what_the_code_computes_when_they_are_damaged(grids, tmp_path, monkeypatch):
     def numbers():
-        population = LensingModel(load_model("default"), grids["O4"])
+        population = LensingModel(load_model("default"), grids["O1"])
         values = selection_values(population, {"O1": grids["O1"]})
         estimates = values.alpha["O1"], values.beta_single["O1"], values.beta["O1", "O1"]
         densities = population.delays.log10_density(np.geomspace(1, 1e9, 50))

@@ -91,6 +91,7 @@ def test_hard_cases_have_a_status_and_no_stray_nan(seven):
     assert all("stars" in first + second for first, second in pairs.index[outside])
     morse = ["morse_difference", "morse_probability"]  # these events have no phases
     empty = [*morse, *pairs.filter(like="log10_joint_")]  # nor has any pair had a joint analysis
+    empty.append("catalog_probability")  # and seven events are too few for that
     assert pairs[empty].isna().all(axis=None)
     assert not pairs[~outside].drop(columns=empty).isna().any(axis=None)
     assert not pairs[["log10_sky_overlap", "log10_overlap", "log10_time_delay_factor"]].isna().any(axis=None)
