@@ -249,6 +249,9 @@ def _serve(lifeline: int) -> None:
         os.read(lifeline, 1)  # returns only if the parent has ended already
         return
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each file's arrays
+    # would fault in new pages, which doubles the time of reading a binary table.
+    bytes(1 << 23)
     replies, silence = os.fdopen(os.dup(1), "wb"), os.open(os.devnull, os.O_WRONLY)
     os.dup2(silence, 1)
     requests = os.fdopen(0, "rb")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lensscan.model.numerics import Array, effective_count, systematic_draws, weighted_moments
+from lensscan.model.numerics import Array, systematic_draws
 from lensscan.statistics.coordinates import RADIAL_WIDTH
 from lensscan.statistics.kernels.expectation import BLOCK, choose_seeds, expectation_maximisation, workspace
 from lensscan.statistics.mixture import Mixture
@@ -24,16 +24,26 @@ NARROWEST_SKY = 1.5e-4  # rad; its variance is 1e-6 of the radial one
 _NARROWEST_INTRINSIC = np.array([2e-6, 1e-3, 1e-3, 1e-3])
 _NARROWEST_SCORE = 0.01  # of the inclination
 _NARROWEST_LOG_DISTANCE = 0.002
-# The early rounds each take a batch with so many samples for every component, and keep this fraction of the
-# earlier moments. One round on all the samples follows. On held-out samples of simulated events, that fits
-# as well as 16 rounds on all of them, to 0.01 in the mean log density.
-_EARLY_ROUNDS, _BATCH_PER_COMPONENT, _MEMORY = 30, 12, 0.5
 # The following values are choices, which trade the detail of a fit against its noise.
 _SAMPLES_PER_COMPONENT = 50
-_SEED_SAMPLES = 16 * BLOCK  # the seeds are chosen among this many
+_FEWEST_BATCHES = 3  # with larger batches, their noise would be far below that of the samples themselves
 _SKY_SCALE_SEEDS = 8  # the number of patches whose size sets the scale of a sky posterior
 _COUPLING_SIGMA = 2  # the threshold of `with_intrinsic`, which a few percent of uncoupled events pass
 _COUPLING_PSEUDO_COUNTS = 5  # they pull each component's correlations toward zero
+
+
+class Schedule(NamedTuple):
+    """The early rounds of a fit, which each take a batch of the samples. One round on all of them follows."""
+
+    rounds: int
+    per_component: int  # samples in a batch
+    memory: float  # the fraction of the moments that the next round keeps
+
+
+# Each is about the cheapest that was as accurate as 16 rounds on all the samples, for the catalogs with known
+# answers. Small batches blur the faint modes of the sky, by which pairs are screened, and the faint ends of
+# the masses' and spins' ridges. The extrinsic mixture has three times as many components, and minds less.
+_CAREFUL, _EXTRINSIC = Schedule(11, 80, 0.2), Schedule(13, 24, 0.3)
 
 
 def component_count(effective_samples: float, most: int) -> int:
@@ -46,20 +56,42 @@ def component_samples(mixture: Mixture, effective_samples: float) -> Array:
     return np.exp(mixture.log_weights) * effective_samples + 1
 
 
-def fit_intrinsic(points: Array, weight: Array, count: int, dimensions: int = 3) -> Mixture:
-    """Return a mixture of `count` components in masses and spins, fitted to `points` [coordinate, sample].
+class Whitened(NamedTuple):
+    """Samples of masses and spins, transformed to a mean of zero and a covariance of one."""
 
-    The mixture has `dimensions` coordinates, at most four. Any that `points` lacks are the last ones, and are
-    standard normal.
+    centre: Array
+    factor: Array  # the Cholesky factor of their covariance
+    white: Array  # [coordinate, sample]
+
+
+def whiten(points: Array, weight: Array, dimensions: int) -> Whitened:
+    """Whiten `points` [coordinate, sample] in so many `dimensions`, at most four. `weight` adds up to one.
+
+    Any coordinates that `points` lacks are the last ones, and are standard normal.
     """
     size = len(points)
-    centre, factor, white = _whiten(points, weight, dimensions)
+    centre, factor = np.zeros(dimensions), np.eye(dimensions)
+    centre[:size] = points @ weight
+    offsets = points - centre[:size, None]
+    covariance = np.vecdot((offsets * weight)[:, None], offsets) + np.diag(_NARROWEST_INTRINSIC[:size] ** 2)
+    factor[:size, :size] = np.linalg.cholesky(covariance)
+    return Whitened(centre, factor, np.linalg.inv(factor[:size, :size]) @ offsets)
+
+
+def fit_intrinsic(points: Whitened, weight: Array, count: int) -> Mixture:
+    """Return a mixture of `count` components in masses and spins, in the coordinates before whitening."""
+    centre, factor, white = points
+    size, dimensions = len(white), centre.size
     samples = _pack(white, weight)
-    early = _interleaved(samples, weight)
-    means, square = choose_seeds(early[:, :_SEED_SAMPLES].copy(), count, 0.0)
+    means, square = choose_seeds(samples, count, 0.0)
     given = np.arange(4) < size
     fitted, _ = _fit(
-        samples, early, means, 0.0, spread=given * square / size, floor=np.where(given, 1e-4, 1.0)
+        samples,
+        means,
+        _CAREFUL,
+        0.0,
+        spread=given * square / size,
+        floor=np.where(given, 1e-4, 1.0),
     )
     return Mixture(
         fitted.log_weights,
@@ -70,7 +102,7 @@ def fit_intrinsic(points: Array, weight: Array, count: int, dimensions: int = 3)
 
 def fit_sky(vectors: Array, weight: Array, count: int) -> Mixture:
     """Return a mixture of `count` components in space, fitted to the sky's unit `vectors` [3, sample]."""
-    fitted, _ = _fit_on_sky(_pack(vectors, weight), weight, count, inclination=False, memberships=False)
+    fitted, _ = _fit_on_sky(_pack(vectors, weight), count, inclination=False, memberships=False)
     return Mixture(fitted.log_weights, fitted.means[:, :3], fitted.covariances[:, :3, :3])
 
 
@@ -111,7 +143,7 @@ def fit_extrinsic(vectors: Array, u: Array | None, weight: Array, count: int) ->
     If `u` is None, that coordinate is standard normal.
     """
     samples = _pack(vectors if u is None else np.vstack([vectors, u]), weight)
-    fitted, memberships = _fit_on_sky(samples, weight, count, inclination=u is not None, memberships=True)
+    fitted, memberships = _fit_on_sky(samples, count, inclination=u is not None, memberships=True)
     return ExtrinsicFit(fitted, samples[:4, : weight.size], memberships[:, : weight.size])
 
 
@@ -128,14 +160,14 @@ def with_distance(fit: ExtrinsicFit, distance: Array, weight: Array) -> Mixture:
     return mixture
 
 
-def with_intrinsic(fit: ExtrinsicFit, points: Array, weight: Array) -> tuple[Mixture, bool]:
+def with_intrinsic(fit: ExtrinsicFit, points: Whitened, weight: Array) -> tuple[Mixture, bool]:
     """Return the mixture with three intrinsic coordinates added, and whether they are coupled to the rest.
 
-    `points` is [coordinate, sample], and `weight` adds up to one. The coordinates are coupled if their means
-    differ between the components by more than noise explains. Otherwise all components get the same mean and
-    covariance in them.
+    `points` are whitened in three dimensions, and `weight` adds up to one. The coordinates are coupled if
+    their means differ between the components by more than noise explains. Otherwise all components get the
+    same mean and covariance in them.
     """
-    centre, factor, white = _whiten(points, weight, 3)
+    centre, factor, white = points
     # Without coupling, each coordinate's sum of `squares` scatters less than a chi^2 whose mean is `count`.
     # That mean is the number of components if no sample belongs to two of them.
     sums = fit.memberships @ np.vstack([np.ones(weight.size), white], dtype=np.float32).T
@@ -163,36 +195,23 @@ def _padded(covariances: Array, size: int) -> Array:
     return padded
 
 
-def _whiten(points: Array, weight: Array, dimensions: int) -> tuple[Array, Array, Array]:
-    """Return the mean and the covariance's Cholesky factor in `dimensions`, and the whitened points.
-
-    A coordinate that `points` lacks is standard normal.
-    """
-    size = len(points)
-    centre, factor = np.zeros(dimensions), np.eye(dimensions)
-    centre[:size], covariance = weighted_moments(points, weight)
-    factor[:size, :size] = np.linalg.cholesky(covariance + np.diag(_NARROWEST_INTRINSIC[:size] ** 2))
-    return centre, factor, np.linalg.inv(factor[:size, :size]) @ (points - centre[:size, None])
-
-
-def _fit_on_sky(
-    samples: Array, weight: Array, count: int, *, inclination: bool, memberships: bool
-) -> tuple[Mixture, Array]:
+def _fit_on_sky(samples: Array, count: int, *, inclination: bool, memberships: bool) -> tuple[Mixture, Array]:
     """Fit packed samples of the sky, and of u if `inclination` is set. The result is that of `_fit`."""
-    early = _interleaved(samples, weight)
-    some = early[:, :_SEED_SAMPLES].copy()
     # For the choice of seeds, one unit of u is as long as a patch of the sky posterior is wide.
-    u_scale = np.sqrt(choose_seeds(some, _SKY_SCALE_SEEDS, 0.0)[1]) + NARROWEST_SKY if inclination else 0.0
-    means, square = choose_seeds(some, count, float(u_scale))
+    u_scale = np.sqrt(choose_seeds(samples, _SKY_SCALE_SEEDS, 0.0)[1]) + NARROWEST_SKY if inclination else 0.0
+    means, square = choose_seeds(samples, count, float(u_scale))
     spread = np.array([square / 3] * 3 + [0.3 if inclination else 0.0])
     floor = np.array([NARROWEST_SKY] * 3 + [_NARROWEST_SCORE if inclination else 1.0]) ** 2
-    return _fit(samples, early, means, RADIAL_WIDTH**2, spread=spread, floor=floor, memberships=memberships)
+    schedule = _EXTRINSIC if memberships else _CAREFUL
+    return _fit(
+        samples, means, schedule, RADIAL_WIDTH**2, spread=spread, floor=floor, memberships=memberships
+    )
 
 
 def _fit(
     samples: Array,
-    early: Array,
     means: Array,
+    schedule: Schedule,
     radial_variance: float,
     *,
     spread: Array,
@@ -201,9 +220,8 @@ def _fit(
 ) -> tuple[Mixture, Array]:
     """Return the normalised mixture that is fitted from the starting `means`, and the memberships if asked.
 
-    `early` holds the `_interleaved` samples, and is used up. `spread` and `floor` are variances for each of
-    the four coordinates. The first is that of the starting components and of the pseudo-count, and the second
-    is added to every covariance.
+    `spread` and `floor` are variances for each of the four coordinates. The first is that of the starting
+    components and of the pseudo-count, and the second is added to every covariance.
     """
     count = len(means)
     covariances = np.zeros((count, 4, 4)) + np.diag(spread + floor)
@@ -211,25 +229,26 @@ def _fit(
     weights = np.ones(count)
     weighted = np.empty((count if memberships else 0, samples.shape[1]), np.float32)
     mixture, widths = (weights, means, covariances), (radial_variance, spread, floor)
-    batch = -(-count * _BATCH_PER_COMPONENT // BLOCK) * BLOCK
-    early[4] *= (1 - _MEMORY) * early.shape[1] / batch  # so that the moments come to hold the total weight
-    schedule = (_EARLY_ROUNDS, batch, _MEMORY)
-    expectation_maximisation(early, mixture, schedule, *widths, workspace(count), weighted[:0])
-    schedule = (1, samples.shape[1], 0.0)
-    expectation_maximisation(samples, mixture, schedule, *widths, workspace(count), weighted)
+    size, early = samples.shape[1], _interleaved(samples)
+    batch = -(-min(count * schedule.per_component, size // _FEWEST_BATCHES) // BLOCK) * BLOCK
+    early[4] *= (1 - schedule.memory) * size / batch  # so that the moments come to hold the total weight
+    steps = (schedule.rounds, batch, schedule.memory)
+    expectation_maximisation(early, mixture, steps, *widths, workspace(count, 1), weighted[:0])
+    expectation_maximisation(samples, mixture, (1, size, 0.0), *widths, workspace(count, 0), weighted)
     return Mixture(np.log(weights / weights.sum()), means, covariances), weighted
 
 
-def _interleaved(samples: Array, weight: Array) -> Array:
+def _interleaved(samples: Array) -> Array:
     """Return a copy of the packed samples in which every block can stand for them all.
 
     Each block is spread over the whole file, since neighbouring rows may be alike. Samples with very unequal
     weights are first resampled to equal ones, with the same total.
     """
-    size = samples.shape[1]
-    if effective_count(weight) < weight.size / 2:
+    size, weight = samples.shape[1], samples[4]
+    total = weight.sum()
+    if total**2 / (weight @ weight) < size / 2:
         samples = samples.take(systematic_draws(weight, size), axis=1)
-        samples[4] = weight.sum() / size
+        samples[4] = total / size
     return samples.reshape(5, BLOCK, -1).swapaxes(1, 2).copy().reshape(5, size)
 
 

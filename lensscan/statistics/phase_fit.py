@@ -28,6 +28,7 @@ from lensscan.model.detectors.phases import (
     bends,
     has_higher_modes,
     is_slow,
+    is_tuned,
     orbital_phases,
     pivot_frequency,
     signal_phases,
@@ -53,8 +54,9 @@ from lensscan.statistics.regression import least_squares, logistic, normal_matri
 
 # The numbers of samples are choices, which trade the noise of a fit against calls of the waveform.
 _SAMPLES = 640  # they fix the centre of the phase to a fifth of its width
-_PRECESSING_SAMPLES = 384  # each of these needs its own waveform
+_PRECESSING_SAMPLES = 448  # each of these needs its own waveform
 _SLOW_SAMPLES = 192  # the same, for a waveform that takes milliseconds
+_QUICK_SAMPLES = 256  # these then join them in the fit of psi, with a quicker waveform
 _MODE_SAMPLES = 128  # so many of them get their (3, 3) mode evaluated
 _COMPARISONS, _MOST_NODES = 3072, 16  # with a displaced psi: in all, and for one sample
 _CHECK_SAMPLES = 96  # for the check of the trend against the waveform
@@ -65,21 +67,22 @@ _MOST_FAILED = 0.05  # the fraction of the weight for which the waveform may giv
 _LEAST_RESULTANT = (
     0.75  # the residuals' mean cosine; an SNR of 7 gives about 0.9, and random phases under 0.4
 )
-# The trend may differ from the predicted one by this many widths of the phase's distribution. Events whose
-# waveform is stated rightly leave 0.1 to 0.4.
-_LARGEST_EXCESS = 0.6
+# The trend may differ from the predicted one by this many widths of the phase's distribution, plus its noise,
+# which is 0.15 for 640 samples. Most events whose waveform is stated rightly leave 0.1 to 0.4 in all.
+_LARGEST_EXCESS = 0.45
 _HARMLESS = 0.06  # rad; this much is always allowed, since two calibrations differ about as much
 
 # The following values are choices in the fits.
 _SYSTEMATIC = 0.05  # rad; a judgement of how far two waveforms or two calibrations differ in the phase
 _BAND = (0.5, 3.0)  # the range of omega in units of the pivot frequency, where most of the SNR lies
 _WEAKEST = 1e-3  # a detector's least power relative to the best one's, which keeps each term bounded
-# These are the prior widths of b and c, and of a. The log likelihood peaks at SNR^2 / 2, so they allow SNRs
-# of 30.
-_COEFFICIENT_WIDTH, _NORM_POWER_WIDTH = 250.0, 7.0
+# The prior width of b and c is the concentration, which is about SNR^2 / 5, up to this limit. Wider priors
+# predict held-out samples of psi worse, most of all in the tails.
+_WIDEST = 250.0
+_NORM_POWER_WIDTH = 7.0  # the prior width of a
 _MODE_WIDTH = 30.0  # the prior width of z, which is about a tenth of the SNR^2
 _NEAR = 0.15  # rad; the largest of the short displacements of psi, which probe a sharp peak
-_LEAST_EFFECT = 1.0  # the rms change of ln p(psi) that a term of the prior's width must make, to be fitted
+_LEAST_EFFECT = 1.0  # the rms change of ln p(psi) that a coefficient of _WIDEST must make, to be fitted
 _UNWRAPPED_RESULTANT = 0.8  # phases with this mean cosine have a spread of 0.7 rad, and hardly any wraps
 _MOST_TREND_STEPS = 4
 
@@ -105,7 +108,13 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
     Raise an UnusablePhaseError if the samples are too few, the waveform cannot be evaluated, the phase is not
     concentrated, or its trend is not that of the stated waveform.
     """
+    whole = posterior if posterior.weight.size > _SAMPLES else posterior.take(slice(None))
+    posterior = whole.thinned(_SAMPLES)
+    if 1 + np.count_nonzero(np.diff(np.sort(posterior.mass_1))) < _FEWEST_SAMPLES:
+        raise UnusablePhaseError(f"fewer than {_FEWEST_SAMPLES} distinct samples carry the weight")
     assert posterior.phases is not None
+    if posterior.phases.spins[:, :2].any():
+        posterior = whole.thinned(_SLOW_SAMPLES if is_slow(posterior.phases) else _PRECESSING_SAMPLES)
     posterior, signal = _with_signal_phases(posterior)
     assert posterior.phases is not None
     weight, angle = posterior.weight / posterior.weight.max(), float(sidereal_angle(posterior.phases.gps))
@@ -139,10 +148,22 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
         raise UnusablePhaseError(
             f"it does not change with masses and spins as {posterior.phases.waveform} does"
         )
-    modes, information = _fit_modes(posterior, signal, _MODE_SAMPLES)
     precession = fit.concentration * (signal.precession @ weight) / weight.sum()
+    psi, weight = signal.psi, posterior.weight / _median(posterior.weight)
+    if is_slow(posterior.phases) and posterior.phases.spins[:, :2].any():
+        # So few samples would leave psi's distribution far too narrow in places. The two waveforms' values
+        # of psi differ by 0.1 to 0.2 rad, which only widens it a little.
+        others = whole.thinned(_QUICK_SAMPLES)
+        assert others.phases is not None
+        others, theirs = _with_signal_phases(replace(others, phases=with_closed_form_angles(others.phases)))
+        added = detector_geometry(others.ra, others.dec, theirs.cosine, angle)
+        geometry = Geometry._make(np.hstack(parts) for parts in zip(geometry, added, strict=True))
+        psi, weight = np.append(psi, theirs.psi), np.append(weight, others.weight / _median(others.weight))
+        if not is_tuned(posterior.phases):
+            posterior, signal = others, theirs
+    modes, information = _fit_modes(posterior, signal, _MODE_SAMPLES)
     fit = fit._replace(modes=modes, unshared=unshared_information(precession, information))
-    return _fit_psi(fit, geometry, signal.psi, posterior.weight / _median(posterior.weight))
+    return _fit_psi(fit, geometry, psi, weight)
 
 
 def _median(values: Array) -> Array:
@@ -167,16 +188,7 @@ def unshared_information(precession: float, modes: float) -> Array:
 
 
 def _with_signal_phases(posterior: Posterior) -> tuple[Posterior, SignalPhases]:
-    """Return a resample in double precision, less those that the waveform fails for, and its (2, 2) modes."""
-    assert posterior.phases is not None
-    some = posterior.thinned(_SAMPLES) if posterior.weight.size > _SAMPLES else posterior.take(slice(None))
-    if len(set(some.mass_1.tolist())) < _FEWEST_SAMPLES:
-        raise UnusablePhaseError(f"fewer than {_FEWEST_SAMPLES} distinct samples carry the weight")
-    assert some.phases is not None
-    if some.phases.spins[:, :2].any():
-        count = _SLOW_SAMPLES if is_slow(some.phases) else _PRECESSING_SAMPLES
-        some = (posterior if posterior.weight.size > _SAMPLES else some).thinned(count)
-    posterior = some
+    """Return the samples for which the waveform gives a phase, and their (2, 2) modes."""
     assert posterior.phases is not None
     try:
         signal = signal_phases(posterior.phases, posterior.mass_1, posterior.mass_2, _SYSTEMATIC / 2)
@@ -198,10 +210,7 @@ def _fit_modes(posterior: Posterior, signal: SignalPhases, count: int) -> tuple[
     some = np.unique(np.arange(count) * posterior.weight.size // count)
     posterior, signal = posterior.take(some), SignalPhases._make(column[some] for column in signal)
     assert posterior.phases is not None
-    masses, phases = (posterior.mass_1, posterior.mass_2), with_closed_form_angles(posterior.phases)
-    if phases is not posterior.phases:  # a lead is only meaningful between two modes of one waveform
-        signal = signal_phases(phases, *masses, _SYSTEMATIC / 2)
-    own = orbital_phases(phases, *masses, signal)
+    own = orbital_phases(posterior.phases, posterior.mass_1, posterior.mass_2, signal)
     known, weight = np.isfinite(own), posterior.weight / np.median(posterior.weight)
     if weight[~known].sum() > _MOST_FAILED * weight.sum():
         return np.zeros(2, complex), 0.0
@@ -291,22 +300,23 @@ def _fit_psi(fit: PhaseDistribution, geometry: Geometry, psi: Array, weight: Arr
     nodes = psi.astype(np.float32) + steps
     log_norm, diagonal, cross = (terms[0] - terms[1:] for terms in fit.psi_terms(geometry, nodes))
     # The frequencies' terms are nearly dependent unless the arrival times vary widely. So only the principal
-    # components are kept in which a coefficient of the prior's width would matter.
+    # components are kept in which a large coefficient would matter.
     phasors = fit.delay_phasors(geometry)
     variances, axes = np.linalg.eigh(phasors @ phasors.conj().swapaxes(1, 2) / psi.size)
-    sizes = np.vecdot(cross, cross).real.sum(axis=0) / log_norm.size * _COEFFICIENT_WIDTH**2
+    sizes = np.vecdot(cross, cross).real.sum(axis=0) / log_norm.size * _WIDEST**2
     baseline, component = np.nonzero(variances * sizes[:, None] > _LEAST_EFFECT**2)
-    to_components = axes.conj().swapaxes(1, 2) * _COEFFICIENT_WIDTH
+    width = min(float(fit.concentration), _WIDEST)
+    to_components = axes.conj().swapaxes(1, 2) * width
     cross = cross.swapaxes(0, 1)[baseline] * (to_components @ phasors)[baseline, component, None]
     # Each term is multiplied by its coefficient's prior width.
-    parts = log_norm[None] * _NORM_POWER_WIDTH, diagonal.swapaxes(0, 1) * _COEFFICIENT_WIDTH
+    parts = log_norm[None] * _NORM_POWER_WIDTH, diagonal.swapaxes(0, 1) * width
     differences = np.concatenate([*parts, cross.real, cross.imag]).reshape(-1, log_norm.size)
     fitted = logistic(differences, np.concatenate([weight / len(log_norm)] * len(log_norm)))
     coefficients = np.zeros((len(BASELINES), 1, FREQUENCIES), complex)
     coefficients[baseline, 0, component] = fitted[4 : 4 + baseline.size] - 1j * fitted[4 + baseline.size :]
     return fit._replace(
         norm_power=fitted[0] * _NORM_POWER_WIDTH,
-        diagonal=fitted[1:4] * _COEFFICIENT_WIDTH,
+        diagonal=fitted[1:4] * width,
         cross=(coefficients @ to_components)[:, 0],
     )
 
@@ -336,7 +346,10 @@ def _follows_waveform(posterior: Posterior, fit: PhaseDistribution, terms: Array
     some = systematic_draws(posterior.weight, _CHECK_SAMPLES)
     terms = terms[INTRINSIC_TERMS].take(some, axis=1)
     trend = fit.trend[INTRINSIC_TERMS] @ terms
-    allowed = max(_LARGEST_EXCESS * fit.concentration**-0.5, _HARMLESS)
+    # The fit's own noise adds to the excess, and is larger with fewer distinct samples.
+    repeats = np.unique(posterior.mass_1, return_inverse=True)[1]
+    widths = _LARGEST_EXCESS + (len(terms) / effective_count(posterior.weight, repeats)) ** 0.5
+    allowed = max(widths * fit.concentration**-0.5, _HARMLESS)
     if np.std(trend) < allowed:
         return True
     posterior = posterior.take(some)

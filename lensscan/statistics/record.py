@@ -19,6 +19,7 @@ component's number of samples, the mean, and the lower triangle of the covarianc
 A store is a scan's saved output.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -69,10 +70,12 @@ class Block(NamedTuple):
         """Write a mixture into `record`, with the effective number of `samples` in each component."""
         table, count = self.table(record), samples.size
         rows, columns = lower_triangle(self.dimensions)
-        table[LOG2_WEIGHT] = _ABSENT
-        table[MEAN + self.dimensions :] = (rows == columns)[:, None]
-        moments = mixture.means.T, mixture.covariances[:, rows, columns].T
-        table[:, :count] = np.vstack([mixture.log_weights / np.log(2), 1 / samples, *moments])
+        if count < self.columns:
+            table[LOG2_WEIGHT], table[MEAN + self.dimensions :] = _ABSENT, (rows == columns)[:, None]
+        used = table[:, :count]
+        used[LOG2_WEIGHT], used[INVERSE_COUNT] = mixture.log_weights / math.log(2), 1 / samples
+        used[MEAN : MEAN + self.dimensions] = mixture.means.T
+        used[MEAN + self.dimensions :] = mixture.covariances[:, rows, columns].T
         record[self.count_at] = count
 
     def read(self, record: Array) -> Mixture:

@@ -11,6 +11,7 @@ import numpy as np
 from lensscan.model.numerics import Array
 
 _RIDGE = 1e-9  # the fraction that is added to the diagonal, so that dependent terms get finite coefficients
+_TINY = 1e-30  # is added too, for a term that is all zero
 _ROUNDING = 1e-5  # the relative error of a sum in single precision, which must not make a curvature negative
 # Newton's method ends with a step that gains less than this in the log likelihood. The next would gain far
 # less, and the noise of the maximum is half the number of terms.
@@ -22,7 +23,7 @@ def normal_matrix(terms: Array) -> Array:
     """Return the matrix of the normal equations for `terms` [term, sample], which is never singular."""
     normal = terms.conj() @ terms.T
     diagonal = normal.ravel()[:: len(normal) + 1]
-    diagonal += _RIDGE * (diagonal + 1e-6 * diagonal.sum())
+    diagonal += _RIDGE * diagonal + _TINY
     return normal
 
 

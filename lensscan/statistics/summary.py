@@ -44,6 +44,7 @@ from lensscan.statistics.mixture_fit import (
     fit_extrinsic,
     fit_intrinsic,
     fit_sky,
+    whiten,
     with_distance,
     with_intrinsic,
 )
@@ -134,7 +135,8 @@ def _write_fits(record: Array, posterior: Posterior, coordinates: Coordinates, e
         scale, weight = weight.sum(), weight / weight.sum()
 
     count = component_count(effective / 4, _INTRINSIC_COMPONENTS)
-    fitted = fit_intrinsic(intrinsic, weight * effective, count)
+    whitened = whiten(intrinsic, weight, layout.INTRINSIC.dimensions)
+    fitted = fit_intrinsic(whitened, weight * effective, count)
     divided = times_exponential(over_root_normal(fitted, NORMAL_INTRINSIC), [slope - 1, 0, 0])
     divided = divided._replace(log_weights=divided.log_weights + np.log(scale))
     layout.INTRINSIC.write(record, divided, component_samples(fitted, measured))
@@ -155,7 +157,7 @@ def _write_fits(record: Array, posterior: Posterior, coordinates: Coordinates, e
     samples = component_samples(fit.mixture, effective / (_MAP_NOISE if posterior.sky_from_map else 1))
     residuals = _without_trends(record, coordinates.log_distance, intrinsic, edge, weight)
     extrinsic = with_distance(fit, residuals, weight)
-    coupled, record[layout.IS_COUPLED] = with_intrinsic(fit, intrinsic, weight)
+    coupled, record[layout.IS_COUPLED] = with_intrinsic(fit, whitened, weight)
     if has_unsampled:
         assert edge is not None and cosine is not None
         # At the same SNR, an edge-on source is nearer by the ratio of the amplitudes.
@@ -201,7 +203,8 @@ def _write_spins(
     points = points[: 2 + (posterior.chi_eff is not None) + (posterior.chi_diff is not None)]
     effective = effective_count(weight, mass_groups)
     count = component_count(effective / 2, layout.SPINS.columns)
-    fitted = fit_intrinsic(points, weight / weight.sum() * effective, count, layout.SPINS.dimensions)
+    fractions = weight / weight.sum()
+    fitted = fit_intrinsic(whiten(points, fractions, layout.SPINS.dimensions), fractions * effective, count)
     divided = times_exponential(over_root_normal(fitted, NORMAL_SPINS), [-1, 0, 0, 0])
     divided = divided._replace(log_weights=divided.log_weights + np.log(weight.sum()))
     layout.SPINS.write(record, divided, component_samples(fitted, effective))
@@ -229,6 +232,8 @@ def _without_trends(
     columns = intrinsic
     if edge is not None:
         fields, columns = [*fields, layout.EDGE_ON_SLOPE], np.vstack([intrinsic, edge])
-    covariance = weighted_moments(np.vstack([columns, log_distance]), weight)[1]
+    offsets = np.vstack([columns, log_distance])
+    offsets -= (offsets @ weight)[:, None]
+    covariance = np.vecdot((offsets * weight)[:, None], offsets)
     record[fields] = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0]
     return log_distance - record[fields] @ columns

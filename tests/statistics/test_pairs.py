@@ -7,7 +7,7 @@ from harness.analytic import Event, brute_force, compare_all, records_of
 from harness.events import tables_of
 from harness.pair_definition import define_pair
 from lensscan.model.detectors.antenna import sky_vectors
-from lensscan.statistics.mixture_fit import fit_extrinsic, with_intrinsic
+from lensscan.statistics.mixture_fit import fit_extrinsic, whiten, with_intrinsic
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.record import IS_COUPLED, LOG_EVIDENCE, REVISION, SKY, UNSAMPLED, rotate_sky
 from lensscan.statistics.status import Status
@@ -55,7 +55,7 @@ def test_a_weak_correlation_is_told_from_noise(correlation, least, most):
         ra, dec, u, *intrinsic = rng.standard_normal((6, weight.size))
         intrinsic[0] += correlation * dec
         fit = fit_extrinsic(sky_vectors(0.1 * ra, 0.1 * dec), u, weight * weight.size, 48)
-        found += with_intrinsic(fit, np.array(intrinsic), weight)[1]
+        found += with_intrinsic(fit, whiten(np.array(intrinsic), weight, 3), weight)[1]
     assert least <= found <= most
 
 

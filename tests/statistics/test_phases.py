@@ -12,7 +12,13 @@ from scipy.special import i0
 
 from harness.events import read_all, tables_of
 from harness.pair_definition import define_pair
-from lensscan.model.detectors.phases import orbital_phases, pivot_phases, signal_phases
+from lensscan.model.detectors.phases import (
+    is_slow,
+    orbital_phases,
+    pivot_phases,
+    signal_phases,
+    with_closed_form_angles,
+)
 from lensscan.statistics.pairs import compare_tile
 from lensscan.statistics.phase_fit import _fit_modes
 from lensscan.statistics.phases import PHASE_FLOOR, mode_terms, phase_factors, read_phase_distribution
@@ -174,6 +180,21 @@ def test_the_fit_of_the_higher_modes_finds_the_likelihood_that_weighted_the_samp
     found, information = _fit_modes(replace(posterior, weight=weight), signal, 1000)
     assert np.abs(found - z).max() < 2 and information > 0.2
     assert _fit_modes(replace(posterior, weight=np.ones(3000)), signal, 1000)[1] < 0.01
+
+
+def test_spintaylors_orbital_phases_are_those_of_its_closed_form(pair):
+    posterior = pair[0].thinned(24)
+    spins, masses = (
+        posterior.phases.spins + np.array([[0.2], [0.1], [0]]),
+        (posterior.mass_1, posterior.mass_2),
+    )
+    slow = replace(
+        posterior.phases, waveform="IMRPhenomXPHM", spins=spins, options=(("PhenomXPrecVersion", 320),)
+    )
+    quick = with_closed_form_angles(slow)
+    assert is_slow(slow) and not is_slow(quick)
+    own, other = (orbital_phases(x, *masses, signal_phases(x, *masses, 0.02)) for x in (slow, quick))
+    assert 0 < abs(np.mean(np.exp(1j * (own - other))) - 1) < 0.1
 
 
 def test_the_factor_of_one_higher_mode_has_its_closed_form(pair):

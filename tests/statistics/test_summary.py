@@ -2,10 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from harness.analytic import Event, compare_all, evidences, records_of
 from harness.events import tables_of
 from lensscan.errors import InputError
+from lensscan.model.detectors.antenna import sky_vectors
+from lensscan.statistics.densities import flattened, unlensed_over_volume
+from lensscan.statistics.mixture import Mixture, over_root_normal, times_normal
+from lensscan.statistics.mixture_fit import fit_sky
+from lensscan.statistics.regression import logistic
 from lensscan.statistics.summary import summarise_event
 
 
@@ -54,3 +60,52 @@ def test_weights_that_leave_few_samples_are_refused():
 def test_events_beyond_the_population_are_flagged(masses, flag):
     posterior = Event(masses=masses, distance=300.0).posterior(1000)
     assert summarise_event(posterior, tables_of("paper-model-a")).flags == (flag,)
+
+
+@pytest.mark.parametrize("model", ["default", "paper-model-a"])
+def test_the_tabulated_densities_are_the_models(model):
+    tables, rng = tables_of(model), np.random.default_rng(0)
+    log_mass, log_ratio, log_distance = rng.uniform([0, -2, 2], [7, 0, 13], (20_000, 3)).T
+    logs = np.array([log_mass, log_mass + log_ratio]), log_distance
+    point = *np.exp(logs[0]), np.exp(log_distance)
+    for found, expected in (
+        (
+            unlensed_over_volume(tables.population, *logs),
+            tables.population.unlensed_density(*point) / point[2] ** 2,
+        ),
+        (flattened(tables.single_image, *logs), tables.single_image.flattened(*point)),
+    ):
+        assert 0.05 < np.mean(expected > 0) < 0.95 and np.mean((found > 0) != (expected > 0)) < 1e-3
+        assert found.sum() == pytest.approx(expected.sum(), rel=1e-3)
+        assert np.quantile(np.abs(found[expected > 0] / expected[expected > 0] - 1), 0.9) < 5e-3
+
+
+def test_dividing_by_the_root_of_the_prior_narrows_only_what_is_wider_than_it():
+    covariance = np.array([[0.5, 0.2, 0.1], [0.2, 0.6, -0.3], [0.1, -0.3, 0.4]])
+    narrow = Mixture(np.array([-1.0]), np.array([[3.0, 0.5, -1.0]]), covariance[None])
+    for found, expected in zip(
+        over_root_normal(narrow, [1, 2]), times_normal(narrow, [1, 2], -0.5), strict=True
+    ):
+        np.testing.assert_allclose(found, expected)
+    # The variance of 4 is capped at 1 and then doubled, along the line x = y / 2 with its scatter of 1.
+    wide = Mixture(np.zeros(1), np.zeros((1, 2)), np.array([[[2.0, 2.0], [2.0, 4.0]]]))
+    np.testing.assert_allclose(over_root_normal(wide, [1]).covariances[0], [[1.5, 1], [1, 2]])
+
+
+def test_a_mode_of_three_samples_keeps_its_place_and_weight():
+    ra, dec = np.random.default_rng(0).normal(0, 0.05, (2, 10_000))
+    ra[[1234, 5678, 9012]] += 2
+    fitted = fit_sky(sky_vectors(ra, dec), np.ones(10_000), 16)
+    is_there = np.linalg.norm(fitted.means - sky_vectors(2.0, 0.0), axis=1) < 0.15
+    assert np.exp(fitted.log_weights[is_there]).sum() == pytest.approx(3e-4, rel=0.01)
+
+
+def test_the_logistic_regression_reaches_scipys_maximum():
+    rng = np.random.default_rng(0)
+    terms, weight = rng.normal(0, 30, (12, 3000)).astype(np.float32), rng.uniform(0.2, 1, 3000)
+    terms *= np.sign(rng.normal(0, 0.05, 12) @ terms + rng.logistic(size=3000))
+
+    def cost(x):
+        return weight @ np.logaddexp(0, -x @ terms) + x @ x / 2
+
+    assert cost(logistic(terms, weight)) == pytest.approx(minimize(cost, np.zeros(12)).fun, abs=0.1)

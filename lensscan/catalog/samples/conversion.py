@@ -61,9 +61,9 @@ def convert_samples(raw: RawSamples, entry: EventEntry, remarks: Remarks) -> Con
     distance = luminosity_distance(columns, cosmology, remarks)
     masses = detector_masses(columns, distance, cosmology, remarks)
     # The samples give the seed, so that an event's draws are always the same, and unlike any other event's.
-    rng = np.random.default_rng(zlib.crc32(distance.astype("<f4").tobytes()))
-    drawn = _sky_from_map(entry.skymap, columns, len(distance), rng, remarks) if entry.skymap else None
-    ra, dec = sky_position(raw, rng, remarks) if drawn is None else (drawn.ra, drawn.dec)
+    seed = zlib.crc32(distance.astype("<f4").tobytes())
+    drawn = _sky_from_map(entry.skymap, columns, len(distance), seed, remarks) if entry.skymap else None
+    ra, dec = sky_position(raw, seed, remarks) if drawn is None else (drawn.ra, drawn.dec)
     spins = sampled_spins(raw, masses, remarks)
     cos_theta_jn = inclination_cosine(columns, remarks)
     mass_1, mass_2 = np.maximum(masses.first, masses.second), np.minimum(masses.first, masses.second)
@@ -125,11 +125,9 @@ def _weigh_spins(
     return priors.chi_eff_weight(prior, spins.chi_eff, np.minimum(ratio, 1 / ratio)), None
 
 
-def _sky_from_map(
-    file: str, columns: Columns, count: int, rng: np.random.Generator, remarks: Remarks
-) -> SkyDraws:
+def _sky_from_map(file: str, columns: Columns, count: int, seed: int, remarks: Remarks) -> SkyDraws:
     """Return `count` sky positions drawn from a FITS map, and note that in the remarks."""
-    drawn = draw_from_map(Path(file), count, rng)
+    drawn = draw_from_map(Path(file), count, np.random.default_rng(seed))
     remarks.flags.append("sky_from_map")
     if "ra" in columns:
         remarks.notices.append("The manifest's sky map overrides the samples' own sky positions.")

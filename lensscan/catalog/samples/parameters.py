@@ -229,7 +229,7 @@ def sky_columns(raw: RawSamples, alternative: str) -> tuple[Array, Array]:
     return ra, bounded(columns, "dec", -np.pi / 2, np.pi / 2, _ANGLE_REMEDY)
 
 
-def sky_position(raw: RawSamples, rng: np.random.Generator, remarks: Remarks) -> tuple[Array, Array]:
+def sky_position(raw: RawSamples, seed: int, remarks: Remarks) -> tuple[Array, Array]:
     """Return ra in [0, 2 pi) and dec, in radians.
 
     A fixed position is scattered slightly, because the Gaussian mixture that is later fitted to the sky
@@ -246,7 +246,7 @@ def sky_position(raw: RawSamples, rng: np.random.Generator, remarks: Remarks) ->
             "The analysis fixed the sky position, which is taken as known, as from a counterpart. "
             "If it is not, name a map in a manifest's skymap column."
         )
-        east, north = rng.normal(0, _FIXED_SKY_WIDTH, (2, len(ra)))
+        east, north = np.random.default_rng(seed).normal(0, _FIXED_SKY_WIDTH, (2, len(ra)))
         ra, dec = ra + east / np.cos(dec), np.arcsin(np.sin(dec + north))
     return wrapped(ra, 2 * np.pi), dec
 
@@ -313,7 +313,7 @@ def sampled_spins(raw: RawSamples, masses: Masses, remarks: Remarks) -> Spins | 
 def aligned_spins(columns: Columns) -> Array | None:
     """Return s_z [body, sample] of the file's bodies 1 and 2, or None if the columns do not give both."""
     if not any("tilt" in name for name in columns) and any(
-        np.min(columns.get(name, 0)) < 0 for name in ("a_1", "a_2")
+        columns[name].min() < 0 for name in ("a_1", "a_2") if name in columns
     ):
         columns = with_signed_sizes(columns)
     first, second = _aligned_spin(columns, 1), _aligned_spin(columns, 2)

@@ -143,13 +143,15 @@ def aligned_mode(
     if only_phase:
         lalsimulation.SimInspiralWaveformParamsInsertPhenomXOnlyReturnPhase(settings, 1)
     pivot = pivot_frequency(binaries[0] + binaries[1])
-    wanted = np.vstack([pivot, pivot * (1 + STEP), further])
-    order = wanted[:, 0].argsort()
-    bands = np.vstack([np.minimum(wanted[order[0]] * (1 - STEP), reference), wanted[order]]).T
+    wanted = np.column_stack(np.broadcast_arrays(pivot, pivot * (1 + STEP), *further))
+    rising = np.sort(wanted, axis=1)
+    bands = np.column_stack([np.minimum(rising[:, 0] * (1 - STEP), reference), rising])
     waveform = lalsimulation.SimIMRPhenomXASFrequencySequence
 
     def generate(binary: list[float], band: Any) -> list[Any]:
         return [waveform(band, *binary, 1.0, 0.0, reference, settings)]
 
-    mode = evaluate_sources(generate, binaries.T * [lal.MSUN_SI, lal.MSUN_SI, 1, 1], bands, 1)[:, 0].T
-    return mode[1 + order.argsort()] * (1 if only_phase else -1)
+    mode = evaluate_sources(generate, binaries.T * [lal.MSUN_SI, lal.MSUN_SI, 1, 1], bands, 1)[:, 0, 1:]
+    if len(further):
+        mode = np.take_along_axis(mode, wanted.argsort(axis=1).argsort(axis=1), axis=1)
+    return mode.T if only_phase else -mode.T

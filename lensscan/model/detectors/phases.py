@@ -185,21 +185,22 @@ def is_slow(samples: PhaseSamples) -> bool:
     return is_chosen or samples.waveform.endswith((SPIN_TAYLOR, "XPNR"))
 
 
-def _is_closed_form(samples: PhaseSamples) -> bool:
-    """Return whether the waveform's value at one frequency is independent of the others in the list."""
-    is_tuned = any("PNR" in name for name, _ in samples.options)
-    return not (is_slow(samples) or is_tuned or samples.waveform.endswith(NUMERICAL_ANGLES))
+def is_tuned(samples: PhaseSamples) -> bool:
+    """Return whether the waveform is tuned to numerical relativity as IMRPhenomXO4a is, or by an option."""
+    return samples.waveform.endswith(("XO4a", "XPNR")) or any("PNR" in name for name, _ in samples.options)
 
 
 def with_closed_form_angles(samples: PhaseSamples) -> PhaseSamples:
-    """Return IMRPhenomXPHM's samples with its default precession, in place of SpinTaylor's.
+    """Return the samples of a slow waveform in the nearest one whose precession has a closed form.
 
-    The two have the same modes in the precessing frame. Other waveforms are returned as they are.
+    For a SpinTaylor version, that is the same waveform with its default angles. Its modes are the same in the
+    precessing frame, so `orbital_phases` agree to about 0.05 rad in the mean. A tuned waveform becomes
+    IMRPhenomXPHM, whose orbital phase is 0.25 rad away.
     """
-    if not is_slow(samples) or samples.waveform.removesuffix(SPIN_TAYLOR) != "IMRPhenomXPHM":
-        return samples
+    if is_tuned(samples):
+        return replace(samples, waveform="IMRPhenomXPHM", options=())
     options = tuple(each for each in samples.options if each[0] != _PRECESSION_VERSION)
-    return replace(samples, waveform="IMRPhenomXPHM", options=options)
+    return replace(samples, waveform=samples.waveform.removesuffix(SPIN_TAYLOR), options=options)
 
 
 def without_precession(samples: PhaseSamples) -> PhaseSamples:
@@ -236,8 +237,12 @@ def bends(samples: PhaseSamples, mass_1: Array, mass_2: Array, frequencies: Arra
     The result is complex, as [frequency, sample], and is that of the stronger circular polarisation. Its
     angle shows how the phase curves away from its tangent at the pivot.
     """
-    left, right = _circular_polarisations(samples, mass_1, mass_2, frequencies[:, None])
-    at_pivot, above, *others = np.where(np.abs(left[0]) > np.abs(right[0]), left, right)
+    if _is_plain_aligned(samples):
+        binaries, further = np.array([mass_1, mass_2, *samples.spins[:, 2]]), frequencies[:, None]
+        at_pivot, above, *others = aligned_mode(samples.reference_frequency, binaries, further)
+    else:
+        left, right = _circular_polarisations(samples, mass_1, mass_2, frequencies[:, None])
+        at_pivot, above, *others = np.where(np.abs(left[0]) > np.abs(right[0]), left, right)
     steps = (frequencies[:, None] / pivot_frequency(mass_1 + mass_2) - 1) / STEP
     with np.errstate(invalid="ignore", divide="ignore"):
         return others / at_pivot * np.exp(-1j * np.angle(above / at_pivot) * steps)
@@ -279,7 +284,7 @@ def _circular_polarisations(
     evaluate = partial(_polarisations, samples.waveform, options, reference)
     sources = np.vstack([samples.phase, mass_1, mass_2, *samples.spins, samples.iota]).T
     strain = np.zeros((len(sources), 2, wanted.shape[1]), complex)
-    if _is_closed_form(samples):
+    if not (is_slow(samples) or is_tuned(samples)):
         # A waveform in closed form is quicker on a short list, whose start must not lie above the reference.
         first = np.minimum(reference, wanted[:, 0] * (1 - STEP))
         strain = evaluate(sources, np.column_stack([first, wanted]))[..., 1:]
@@ -330,7 +335,7 @@ def _whole_band(wanted: Array, samples: PhaseSamples, total_mass: Array) -> tupl
     end = np.maximum(end, _RINGDOWN / (lal.MTSUN_SI * total_mass))
     steps = max(1, _UNSMOOTHED - count)
     below = np.geomspace(start, wanted[:, 0], steps, endpoint=False, axis=1)
-    above = np.linspace(last, end, 3 * (steps + count) + 1, axis=1)[:, 1:]
+    above = np.linspace(last, end, (3 * (steps + count) if is_tuned(samples) else 1) + 1, axis=1)[:, 1:]
     return np.hstack([below, wanted, above]), slice(steps, steps + count)
 
 
@@ -354,9 +359,14 @@ def _dominant_mode_options(waveform: str, options: WaveformOptions) -> WaveformO
     return tuple(kept.items())
 
 
+def _is_plain_aligned(samples: PhaseSamples) -> bool:
+    """Return whether the samples' waveform is the one that the module `aligned_phases` evaluates."""
+    return samples.waveform == WAVEFORM and not samples.options and not samples.spins[:, :2].any()
+
+
 def quick_pivot_phases(samples: PhaseSamples, mass_1: Array, mass_2: Array, tolerance: float) -> PivotPhases:
     """Return `pivot_phases`, interpolated to an rms error of `tolerance` rad if the waveform allows it."""
-    if samples.waveform == WAVEFORM and not samples.options and not samples.spins[:, :2].any():
+    if _is_plain_aligned(samples):
         binaries = np.array([mass_1, mass_2, *samples.spins[:, 2]])
         phase = interpolated_pivot_phase(samples.reference_frequency, binaries, tolerance, COARSE)
         return PivotPhases(phase + 2 * samples.phase, samples.psi)

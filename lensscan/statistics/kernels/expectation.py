@@ -10,7 +10,8 @@ is stepwise expectation-maximisation, which moves the components about as far fo
 
 The samples are a float32 array with the rows x, y, z, u and weight, whose length is a multiple of BLOCK. On
 the sky, (x, y, z) is a unit vector n, and each sample is spread along n with the variance `radial_variance`.
-That adds radial_variance n' C^-1 n to its squared distance from a component.
+That adds radial_variance n' C^-1 n to its squared distance from a component. With C^-1 = L' L and L
+lower triangular, the first three rows of L see only n, so completing their squares absorbs that term.
 """
 
 from typing import Any
@@ -22,7 +23,6 @@ from lensscan.model.numerics import Array
 from lensscan.statistics.kernels.lanes import (
     HALF_LOG2_E,
     WIDTH,
-    Lanes,
     Pointer,
     advance,
     exp2,
@@ -38,29 +38,33 @@ from lensscan.statistics.kernels.lanes import (
 BLOCK = 8 * WIDTH  # the responsibilities of this many samples stay in the first-level cache together
 GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples, modulo one, fill the unit interval evenly without a seed
 _X, _Y, _Z, _U, _WEIGHT = range(5)  # the rows of the samples
-# A prepared component has its mean (4 numbers), the rows of its inverse Cholesky factor (10), and log2 of its
-# height.
-_FACTOR, _LOG2_HEIGHT, _PREPARED = 4, 14, 15
+# A prepared component has its mean (4 numbers), the rows of L (10), what is subtracted from each row's
+# product with a sample (4), and log2 of its height. L is scaled to give log2 of the density.
+_FACTOR, _SHIFT, _LOG2_HEIGHT, _PREPARED = 4, 14, 18, 19
+_ROOT_HALF_LOG2_E = HALF_LOG2_E**0.5
 # A component's sums are its weight, and the first (4) and second (10) moments about its previous mean.
 _FIRST, _SECOND, _MOMENTS = 1, 5, 15
 _LEAST_LOG2_RESPONSIBILITY = -40.0  # keeps the moments clear of subnormal numbers, which are slow
 
 
-def workspace(count: int) -> tuple[Array, Array, Array]:
-    """Return the scratch arrays that `expectation_maximisation` needs for `count` components."""
-    return (
-        np.empty((count, _PREPARED), np.float32),
-        np.empty((count + 1, BLOCK), np.float32),
-        np.zeros((count, _MOMENTS, WIDTH), np.float32),
-    )
+def workspace(count: int, anchor: float) -> tuple[Array, Array, Array]:
+    """Return the scratch arrays that `expectation_maximisation` needs for `count` components.
+
+    Each component starts with `anchor` pseudo-counts at its mean.
+    """
+    sums = np.zeros((count, _MOMENTS, WIDTH), np.float32)
+    sums[:, 0, 0] = anchor
+    return np.empty((count, _PREPARED), np.float32), np.empty((count + 1, BLOCK), np.float32), sums
 
 
 @routine
-def _prepare(weights: Array, means: Array, covariances: Array, prepared: Array) -> None:
-    """Fill `prepared` [component, field] with each mean, inverse Cholesky factor and log2 height."""
+def _prepare(
+    weights: Array, means: Array, covariances: Array, radial_variance: float, prepared: Array
+) -> None:
+    """Fill `prepared` [component, field] with what the expectation step needs of each component."""
     factor, inverse = np.zeros((4, 4)), np.zeros((4, 4))
     for k in range(weights.size):
-        height = weights[k]
+        height, remainder = weights[k], 0.0
         slot = _FACTOR
         for i in range(4):
             prepared[k, i] = means[k, i]
@@ -69,33 +73,21 @@ def _prepare(weights: Array, means: Array, covariances: Array, prepared: Array) 
                 for m in range(j):
                     rest -= factor[i, m] * factor[j, m]
                 factor[i, j] = np.sqrt(rest) if i == j else rest / factor[j, j]
+            # (a - b)^2 + v a^2 = (1 + v) (a - b / (1 + v))^2 + b^2 v / (1 + v)
+            stretch, centre = 1 + (radial_variance if i < _U else 0.0), 0.0
+            scale = _ROOT_HALF_LOG2_E * np.sqrt(stretch)
             for j in range(i + 1):
                 rest = 1.0 if i == j else 0.0
                 for m in range(j, i):
                     rest -= factor[i, m] * inverse[m, j]
                 inverse[i, j] = rest / factor[i, i]
-                prepared[k, slot] = inverse[i, j]
+                prepared[k, slot] = inverse[i, j] * scale
+                centre += prepared[k, slot] * means[k, j]
                 slot += 1
+            prepared[k, _SHIFT + i] = centre / stretch
+            remainder += (centre / stretch) ** 2 * (stretch - 1)
             height /= factor[i, i]
-        prepared[k, _LOG2_HEIGHT] = np.log2(height + 1e-300)
-
-
-@inlined
-def _factor_row(component: Pointer, row: int) -> Pointer:
-    """Return a pointer to one row of a prepared component's inverse Cholesky factor."""
-    return advance(component, _FACTOR + row * (row + 1) // 2)
-
-
-@inlined
-def _whitened_square(component: Pointer, x: Lanes, y: Lanes, z: Lanes, u: Lanes) -> Lanes:
-    """Return r' C^-1 r for the vector r = (x, y, z, u) and a prepared component's covariance C."""
-    first, second = _factor_row(component, 0), _factor_row(component, 1)
-    third, fourth = _factor_row(component, 2), _factor_row(component, 3)
-    a = x * first[_X]
-    b = x * second[_X] + y * second[_Y]
-    c = x * third[_X] + y * third[_Y] + z * third[_Z]
-    d = x * fourth[_X] + y * fourth[_Y] + z * fourth[_Z] + u * fourth[_U]
-    return a * a + b * b + c * c + d * d
+        prepared[k, _LOG2_HEIGHT] = np.log2(height + 1e-300) - remainder
 
 
 @inlined
@@ -117,12 +109,13 @@ def _expectation_step(
     highest = splat(-1e30)
     for k in range(count):
         component = advance(prepared, k * _PREPARED)
-        square = _whitened_square(
-            component, x - component[_X], y - component[_Y], z - component[_Z], u - component[_U]
-        )
-        if radial_variance > 0:
-            square += _whitened_square(component, x, y, z, splat(0.0)) * radial_variance
-        height = component[_LOG2_HEIGHT] - square * HALF_LOG2_E
+        rows, shifts = advance(component, _FACTOR), advance(component, _SHIFT)
+        a = x * rows[0] - shifts[_X]
+        b = x * rows[1] - shifts[_Y] + y * rows[2]
+        c = x * rows[3] - shifts[_Z] + y * rows[4] + z * rows[5]
+        radial = x * rows[6] + y * rows[7] + z * rows[8]
+        d = u * rows[9] - shifts[_U] + radial
+        height = component[_LOG2_HEIGHT] - a * a - b * b - c * c - d * d - radial * radial * radial_variance
         store(responsibilities, k * BLOCK, height)
         highest = maximum(height, highest)
     summed = splat(0.0)
@@ -159,7 +152,8 @@ def _maximisation_step(
     """Set the mixture's weights, means and covariances from the moments in `sums`.
 
     Each covariance gains one pseudo-count with the variances `spread`, and then the variances `floor`.
-    `sums` is left with the fraction `memory` of the moments, taken about the new means.
+    `sums` is left with the fraction `memory` of the moments, taken about the new means. They include one
+    more pseudo-count, so that a component whose few samples are missing from a batch stays where it is.
     """
     weights, means, covariances = mixture
     moments = np.empty(_MOMENTS)
@@ -168,7 +162,7 @@ def _maximisation_step(
             moments[slot] = total(load(pointer_to(sums), (k * _MOMENTS + slot) * WIDTH))
             store(pointer_to(sums), (k * _MOMENTS + slot) * WIDTH, splat(0.0))
         count = weights[k] = moments[0] + 1e-12
-        sums[k, 0, 0] = memory * count
+        sums[k, 0, 0] = memory * (count + 1)
         for i in range(4):
             moments[_FIRST + i] /= count
             means[k, i] = np.float32(means[k, i]) + moments[_FIRST + i]
@@ -176,7 +170,7 @@ def _maximisation_step(
         for i in range(4):
             for j in range(i + 1):
                 own = moments[slot] / count - moments[_FIRST + i] * moments[_FIRST + j]
-                sums[k, slot, 0] = memory * count * own
+                sums[k, slot, 0] = memory * (count + 1) * own
                 value = (count * own + (spread[i] if i == j else 0.0)) / (count + 1)
                 if i < 3:
                     value += radial_variance * (own + means[k, i] * means[k, j])
@@ -210,7 +204,7 @@ def expectation_maximisation(
     scales = advance(pointer_to(responsibilities), count * BLOCK)
     rounds, batch, memory = schedule
     for done in range(rounds):
-        _prepare(weights, means, covariances, prepared)
+        _prepare(weights, means, covariances, radial_variance, prepared)
         for position in range(done * batch, (done + 1) * batch, BLOCK):
             block = position % size
             points = advance(pointer_to(samples), block)

@@ -144,7 +144,9 @@ def test_the_quick_phases_keep_the_options():
     assert np.array_equal(quick, pivot_phases(samples, mass_1, mass_2))
 
 
-@pytest.mark.parametrize("waveform", ["IMRPhenomXO4a", "IMRPhenomXPNR", "IMRPhenomXP-SpinTaylor"])
+@pytest.mark.parametrize(
+    "waveform", ["IMRPhenomXAS", "IMRPhenomXO4a", "IMRPhenomXPNR", "IMRPhenomXP-SpinTaylor"]
+)
 def test_the_bends_of_the_convention_check_are_bilbys(waveform):
     source = binary(waveform, 60)
     strain = max(bilby_polarisations(waveform, 20.0, source), key=lambda h: abs(h[BINS]))
