@@ -11,6 +11,7 @@ import shutil
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -50,6 +51,11 @@ def precessing_events():
     """Their 5,000 samples are taken twice, which costs a fit and a kernel density as much as new ones."""
     events = (event.posterior for event in read_all(DATA / "paper-example" / "catalog.csv"))
     return [event.take(np.arange(SAMPLES) % event.weight.size) for event in events]
+
+
+def as_waveform(event, waveform):
+    """The samples are IMRPhenomXPHM's, whose conventions its SpinTaylor version shares."""
+    return replace(event, phases=replace(event.phases, waveform=waveform))
 
 
 def yardstick():
@@ -101,6 +107,7 @@ def fits(folder):
     for title, events, target in (
         ("aligned", aligned, 1 / 25),
         ("precessing", 5 * precessing_events(), 1 / 3),
+        ("SpinTaylor", [as_waveform(x, "IMRPhenomXPHM-SpinTaylor") for x in precessing_events()], 1),
     ):
         judge(
             f"a fit, {title}", cpu_seconds(lambda x: summarise_event(x, tables_of("default")), events), target

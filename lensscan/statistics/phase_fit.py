@@ -108,13 +108,25 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
     Raise an UnusablePhaseError if the samples are too few, the waveform cannot be evaluated, the phase is not
     concentrated, or its trend is not that of the stated waveform.
     """
-    whole = posterior if posterior.weight.size > _SAMPLES else posterior.take(slice(None))
+    assert posterior.phases is not None
+    # A few odd samples can mislead a trend that rests on few waveforms, so twice as many get a second try.
+    for effort in (1, 2) if posterior.phases.spins[:, :2].any() else (1,):
+        if (fit := _fit_if_trend_is_right(posterior, effort)) is not None:
+            return fit
+    raise UnusablePhaseError(f"it does not change with masses and spins as {posterior.phases.waveform} does")
+
+
+def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistribution | None:
+    """Return the fit, or None if its trend is not the waveform's. `effort` multiplies precessing samples."""
+    whole = posterior if posterior.weight.size > effort * _SAMPLES else posterior.take(slice(None))
     posterior = whole.thinned(_SAMPLES)
     if 1 + np.count_nonzero(np.diff(np.sort(posterior.mass_1))) < _FEWEST_SAMPLES:
         raise UnusablePhaseError(f"fewer than {_FEWEST_SAMPLES} distinct samples carry the weight")
     assert posterior.phases is not None
     if posterior.phases.spins[:, :2].any():
-        posterior = whole.thinned(_SLOW_SAMPLES if is_slow(posterior.phases) else _PRECESSING_SAMPLES)
+        posterior = whole.thinned(
+            effort * (_SLOW_SAMPLES if is_slow(posterior.phases) else _PRECESSING_SAMPLES)
+        )
     posterior, signal = _with_signal_phases(posterior)
     assert posterior.phases is not None
     weight, angle = posterior.weight / posterior.weight.max(), float(sidereal_angle(posterior.phases.gps))
@@ -145,9 +157,7 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
     terms = fit.trend_terms(intrinsic, geometry)
     fit = _fit_phase(fit, signals, terms, weight)
     if not _follows_waveform(posterior, fit, terms, signal.offset):
-        raise UnusablePhaseError(
-            f"it does not change with masses and spins as {posterior.phases.waveform} does"
-        )
+        return None
     precession = fit.concentration * (signal.precession @ weight) / weight.sum()
     psi, weight = signal.psi, posterior.weight / _median(posterior.weight)
     if is_slow(posterior.phases) and posterior.phases.spins[:, :2].any():
