@@ -59,8 +59,9 @@ NOISE_BELOW_WEAK, NOISE_BELOW_MODERATE, NOISE_BELOW_STRONG, NOISE_IF_STRONG = 0.
 DISTANCE_STRETCH = 2.5  # draws that are this much wider reach 5 sigma as often as plain ones reach 2
 PHASE_NOISE = 0.6  # the phase factor's draws stop at this fraction of its misfit
 NEUTRAL_DELAY = 20 * DAY  # about where the time-delay factor of a run of two years falls to 1
-# Draws may stop once their variance is this fraction of that of the pair's own fits. Of 1/4, 1/2 and 1, these
-# are the largest that left the errors against known answers, in docs/evidence/accuracy.md, as they were.
+# Draws may stop once their variance is this fraction of that of the pair's own fits. They were chosen among
+# 1/4, 1/2 and 1, so that the errors against known answers in docs/evidence/accuracy.md stay within their
+# noise.
 TOLERATED, TOLERATED_OF_PHASE = 0.25, 1.0
 # By C alone, about one pair of unrelated O4 events in a thousand exceeds the first level. As many exceed the
 # second level in C x NEUTRAL_DELAY / delay, which orders them about as their odds do.
@@ -99,7 +100,7 @@ def tolerated_variance(variance: float, coherence: float, delay: float) -> float
 
 @routine
 def _is_tolerated(count: int, variance: float, tolerated: float) -> bool:
-    """Return whether the draws' variance is tolerated. That of only a few draws cannot be trusted."""
+    """Return whether a factor's variance is tolerated. That of only a few draws cannot be trusted."""
     return variance < tolerated and count >= 2 * FEWEST_DRAWS
 
 
@@ -113,9 +114,7 @@ def enough_draws(count: int, ceiling: float, coherence: float, variance: float, 
     optimistic = coherence + ceiling / count
     if optimistic < NEGLIGIBLE or (coherence < WEAK and variance < NOISE_BELOW_WEAK**2):
         return True
-    if _is_tolerated(count, variance, tolerated):
-        return True
-    if optimistic < WEAK:
+    if optimistic < WEAK or (variance < tolerated and count >= SOME_DRAWS):  # W has heavy tails
         return count >= SOME_DRAWS
     if coherence < MODERATE:
         return variance < NOISE_BELOW_MODERATE**2 or count >= MANY_DRAWS
