@@ -19,7 +19,7 @@ from lensscan.statistics.status import Status
 from lensscan.store.reading import ScanStore
 from lensscan.store.tiles import count_pairs
 
-TOP = 10_000
+FEWEST, MOST, ONE_IN = 100, 10_000, 1250  # of the pairs count as the best
 
 
 def main(location, events=600):
@@ -32,9 +32,10 @@ def main(location, events=600):
             records[rows], records[columns], tables, **times, screen=shortcuts, tiers=shortcuts, **options
         )
 
+    top = int(np.clip(count_pairs(store.n_events) // ONE_IN, FEWEST, MOST))
     names = pd.Index(store.read("name"))
     for by in ("log10_odds", "log10_coherence"):
-        best = lensscan.rank(location, top=TOP, by=by)
+        best = lensscan.rank(location, top=top, by=by)
         pairs = np.transpose([names.get_indexer(best[side]) for side in ("event_1", "event_2")])
         usual, full = (
             PairValues(*np.squeeze([compare([i], [j], shortcuts=on) for i, j in pairs]).T)
