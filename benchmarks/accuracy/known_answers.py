@@ -34,25 +34,25 @@ EXACT_COLUMNS = {
 # The table of docs/evidence/accuracy.md. Its columns are the strain, and then the exact catalog by model.
 STATED = pd.DataFrame.from_dict(
     {
-        "median_error": (0.050, 0.029, 0.041),
-        "ninetieth_error": (0.14, 0.11, 0.16),
-        "marginal_excess": (0.08, 0.03, 0.03),
-        "within_one": (0.78, 0.74, 0.73),
-        "within_three": (0.99, 0.995, 0.996),
+        "median_error": (0.055, 0.036, 0.045),
+        "ninetieth_error": (0.16, 0.11, 0.18),
+        "marginal_excess": (0.07, 0.01, -0.01),
+        "within_one": (0.74, 0.71, 0.73),
+        "within_three": (0.99, 0.995, 0.992),
         "phase_factor_error": (0.042, None, None),
-        "morse_agreement": (0.95, None, None),
-        "lensed_excess": (-0.02, None, None),
+        "morse_agreement": (0.94, None, None),
+        "lensed_excess": (-0.03, None, None),
     },
     orient="index",
     columns=["strain", *EXACT_COLUMNS],
 )
 STATED_PRECESSING = pd.Series(
     {
-        "median_error": 0.25,
-        "ninetieth_error": 0.96,
-        "look_alike_excess": 0.24,
-        "lensed_excess": -0.39,
-        "within_one": 0.76,
+        "median_error": 0.26,
+        "ninetieth_error": 0.99,
+        "look_alike_excess": 0.20,
+        "lensed_excess": -0.42,
+        "within_one": 0.67,
         "within_three": 0.94,
     }
 )

@@ -13,7 +13,7 @@ their prior were standard normal, and `spin_prior_ratio` restores the reference 
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -105,8 +105,8 @@ class Coordinates(NamedTuple):
 
     def resampled(self, rows: Array) -> Self:
         """Return these rows, which were drawn by their weights and so count equally."""
-        taken = (None if column is None else column.take(rows, axis=-1) for column in self)
-        return self._make(taken)._replace(weight=np.full(rows.size, 1 / rows.size))
+        taken: list[Any] = [None if column is None else column.take(rows, axis=-1) for column in self]
+        return type(self)(*taken)._replace(weight=np.full(rows.size, 1 / rows.size))
 
 
 def scaled_spins(posterior: Posterior) -> Array:

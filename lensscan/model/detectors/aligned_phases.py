@@ -69,7 +69,7 @@ def interpolated_pivot_phase(
     x = np.array([np.cbrt(mass_1 + mass_2) / (mass_1 * mass_2), np.log(mass_2 / mass_1), spin_1z, spin_2z])
     x -= x.sum(axis=1, keepdims=True) / size
     x /= np.sqrt(np.vecdot(x, x) / size)[:, None]
-    outermost, scattered = np.argsort(-np.vecdot(x, x, axis=0)), _scattered(size)
+    outermost, scattered = np.argsort(-np.sum(x**2, axis=0)), _scattered(size)
     exact, is_known = np.zeros(size), np.zeros(size, bool)
 
     def evaluate(is_wanted: Array) -> None:
@@ -80,7 +80,7 @@ def interpolated_pivot_phase(
         is_fitted = is_known.copy()
         is_fitted[outermost[: count // 2]] = True
         others = scattered[~is_fitted[scattered]]
-        added = max(count - np.count_nonzero(is_fitted), 0)
+        added = max(count - int(np.count_nonzero(is_fitted)), 0)
         is_fitted[others[:added]], checked = True, others[added : added + held_out]
         is_wanted = is_fitted.copy()
         is_wanted[checked] = True
@@ -115,7 +115,7 @@ def _monomials(x: Array, highest: int) -> Array:
 @cache
 def _monomial_factors(coordinates: int, degree: int) -> tuple[Array, Array]:
     """Return, for each monomial of this degree, the index of a lower one and of the coordinate it lacks."""
-    of_degree = partial(combinations_with_replacement, range(coordinates))
+    of_degree: Any = partial(combinations_with_replacement, range(coordinates))
     lower = [factors for each in range(degree) for factors in of_degree(each)]
     indices, last = np.transpose([(lower.index(factors[:-1]), factors[-1]) for factors in of_degree(degree)])
     return indices, last
