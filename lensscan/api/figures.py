@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from lensscan.api.tables import DEFAULT_PAIRS
 from lensscan.errors import whole_number
 from lensscan.files import check_writable
 from lensscan.reporting.export import SOURCE_FILES, source_summary, write_source
@@ -189,5 +190,14 @@ def report(
     chosen: list[Any] = [] if pair is None else [pair] if isinstance(pair, str) else list(pair)
     if len(chosen) == 2 and all(isinstance(name, str) for name in chosen):
         chosen = [chosen]
-    write_report(opened(store), path, top=top, by=by, chosen=chosen, overwrite=overwrite, progress=progress)
+    write_report(
+        opened(store),
+        path,
+        top=top,
+        by=by,
+        chosen=chosen,
+        group_pairs=DEFAULT_PAIRS,
+        overwrite=overwrite,
+        progress=progress,
+    )
     return path

@@ -2,12 +2,13 @@
 
 import base64
 import io
+import re
 from functools import cache
 from typing import Any
 
 import jinja2
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -37,12 +38,19 @@ def embed(figure: Figure, description: str) -> Markup:
     )
 
 
+def _with_code(text: str) -> Markup:
+    """Return a message as HTML, with the commands that it puts between backticks set as code."""
+    return Markup(re.sub(r"`(lensscan [^`]*)`", r"<code>\1</code>", str(escape(text))))
+
+
 @cache
 def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lensscan.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["with_code"] = _with_code
+    return environment

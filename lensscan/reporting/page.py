@@ -22,18 +22,18 @@ from lensscan.reporting.markup import embed, render
 from lensscan.reporting.pair_view import FIGURES, PairView, described_pairs
 from lensscan.reporting.plots import catalog as plots
 from lensscan.reporting.plots.kinds import OF_MODEL
-from lensscan.reporting.wording import rate_sentences
-from lensscan.results.multiplets import best_groups
+from lensscan.reporting.wording import CHANCE, rate_sentences
+from lensscan.results.candidate import DEFAULT_SAMPLES
+from lensscan.results.multiplets import significant_groups
 from lensscan.results.ranking import PairTable, Ranking, check_sortable
 from lensscan.results.rate import rate_if_any
 from lensscan.results.scan import NO_ROWS, Scan
 from lensscan.store.background import has_outdated_background
 
 DEFAULT_TOP = 5
-# These three are choices that keep the page quick to write and to open.
+# These two are choices that keep the page quick to write and to open.
 _TABLE_ROWS = 100  # of candidates. No more than these can be shown in detail.
 _MOST_EVENT_ROWS = 10_000
-_SAMPLES = 5000  # of each candidate's source
 _PRIORS = ["distance_prior", "mass_prior", "spin_prior", "prior_source"]
 _MODEL_FIGURES = {
     "masses": "The model's source-frame masses",
@@ -50,10 +50,14 @@ def write_report(
     top: int,
     by: str,
     chosen: Sequence[Sequence[str]],
+    group_pairs: int,
     overwrite: bool,
     progress: bool,
 ) -> None:
-    """Write the report. It shows in detail the pairs named in `chosen`, and then the `top` best by `by`."""
+    """Write the report. It shows in detail the pairs named in `chosen`, and then the `top` best by `by`.
+
+    The search for triples and quads starts from `group_pairs` pairs.
+    """
     top = whole_number("top", top, most=_TABLE_ROWS)
     check_sortable(by)
     if mimetypes.guess_type(path.name)[0] not in (None, "text/html", "application/xhtml+xml"):
@@ -66,7 +70,9 @@ def write_report(
     featured = _chosen_pairs(scan, table, chosen, pairs)
     with_odds = [pair for pair in pairs if pair["log10_odds"] > -np.inf]
     others = [pair for pair in with_odds[:top] if not any(pair is each for each in featured)]
-    details = [PairView(scan, pair, _SAMPLES) for pair in (*featured, *others)]
+    details = [PairView(scan, pair, DEFAULT_SAMPLES) for pair in (*featured, *others)]
+    best = with_odds[0] if with_odds else None
+    judged = featured + [pair for pair in with_odds[:1] if not any(pair is each for each in featured)]
     with Display(visible=progress).bar("Drawing figures", len(details) + 3) as advance:
         for view in details:
             for kind in FIGURES:
@@ -75,7 +81,7 @@ def write_report(
         catalog = _catalog(scan, ranked)
         advance(1)
         is_searchable = with_odds and scan.n_events > 2 and not catalog["statuses"]["pending"]
-        groups = best_groups(scan).to_dict("records") if is_searchable else None
+        groups = _groups(scan, group_pairs) if is_searchable and not scan.incomplete else None
         advance(1)
         model_figures = {kind: embed(OF_MODEL[kind](scan), text) for kind, text in _MODEL_FIGURES.items()}
         advance(1)
@@ -89,15 +95,20 @@ def write_report(
         scalars=scan.scalars,
         n_events=scan.n_events,
         n_pairs=scan.n_pairs,
+        catalog_size=scan.catalog_size,
+        incomplete=scan.incomplete,
+        several_networks=len(set(scan.networks.delay_networks)) > 1,
         by=by,
         statistic=table.statistic,
         pairs=pairs,
         chosen=featured,
-        identified=table.identified(),
+        judged=judged,
+        joint_leader=_joint_leader(scan, table, judged),
+        identified=None if scan.incomplete else table.identified(),
         advice=scan.advice(),
         groups=groups,
         figure_kinds=FIGURES,
-        best=with_odds[0] if with_odds else None,
+        best=best,
         details=details,
         catalog=catalog,
         model_figures=model_figures,
@@ -134,12 +145,33 @@ def _chosen_pairs(
     ]
 
 
+def _joint_leader(scan: Scan, table: PairTable, judged: list[dict[str, Any]]) -> dict[Any, Any] | None:
+    """Return the pair with the highest joint odds, unless there is none or it is among the `judged`."""
+    if not scan.joint:
+        return None
+    (leader,) = table.of(Ranking(scan, quiet=True).best(1, "log10_joint_odds")).to_dict("records")
+    names = [(pair["event_1"], pair["event_2"]) for pair in judged]
+    return None if (leader["event_1"], leader["event_2"]) in names else leader
+
+
+def _groups(scan: Scan, pairs: int) -> dict[str, Any]:
+    """Return what the page shows of the triples and quads that grow from so many `pairs`."""
+    table, tried = significant_groups(scan, pairs, CHANCE)
+    return {
+        "rows": table.to_dict("records"),
+        "tried": tried,
+        "notices": table.attrs["notices"],
+        "alerts": {name for name, flags in zip(scan.names, scan.flags, strict=True) if "alert" in flags},
+    }
+
+
 def _catalog(scan: Scan, ranked: Array) -> dict[str, Any]:
     """Return what the page shows of all pairs together. `ranked` holds the best of them."""
-    survey, background, rate, figures = plots.survey_pairs(scan), scan.background, rate_if_any(scan), {}
-    if survey.at_or_above[0]:
+    survey, background, figures = plots.survey_pairs(scan), scan.background, {}
+    rate = None if scan.incomplete else rate_if_any(scan)  # Events chosen for their match would inflate it.
+    if survey.at_or_above[0] and scan.n_pairs > 1:
         figures = {
-            "significance": embed(plots.significance_plot(survey, background), "Pairs by their odds"),
+            "significance": embed(plots.significance_plot(scan, survey), "Pairs by their odds"),
             "delays": embed(plots.delay_plot(scan, ranked), "Delays if lensed and if unrelated"),
             "matrix": embed(plots.matrix_plot(survey), "The odds of every pair, as a matrix"),
         }
@@ -162,5 +194,6 @@ def _events(scan: Scan) -> dict[str, Any]:
         "rows": listed.sort_values("gps").to_dict("records"),
         "priors": Counter(table[_PRIORS].itertuples(index=False, name=None)).most_common(),
         "flags": Counter(flag for flags in table["flags"] for flag in flags).most_common(),
+        "alerts": sum("alert" in flags for flags in table["flags"]),
         "with_p_astro": bool(table["p_astro"].notna().any()),
     }

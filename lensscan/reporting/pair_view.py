@@ -15,12 +15,14 @@ from lensscan.results.candidate import Candidate
 from lensscan.results.scan import Scan
 
 FIGURES = ("posteriors", "sky", "odds")
+_OF_ALERTS = ("alert", "no_spin")
 
 
 def described_pairs(scan: Scan, ranked: pd.DataFrame) -> list[dict[str, Any]]:
     """Return the rows of a table of `rank` as dicts, with each pair's `rank` and its events' `flags`.
 
-    A flag that every event has is left out, and so is "no_phase".
+    A flag that every event has is left out, and so are "no_phase" and the flags that every alert has. In any
+    case, `alerts` and `needs_joint` name the pair's events with those flags.
     """
     flags = dict(zip(scan.names.tolist(), scan.flags, strict=True))
     usual = set(scan.flags[0]).intersection(*scan.flags) | {"no_phase"}
@@ -28,8 +30,17 @@ def described_pairs(scan: Scan, ranked: pd.DataFrame) -> list[dict[str, Any]]:
         ranked = ranked.assign(lower_p_astro=np.fmin(ranked["p_astro_1"], ranked["p_astro_2"]))
     pairs = ranked.to_dict("records")
     for rank, pair in enumerate(pairs, start=1):
-        either = dict.fromkeys(flags[pair["event_1"]] + flags[pair["event_2"]])
-        pair |= {"rank": rank, "flags": [flag for flag in either if flag not in usual]}
+        own = {name: flags[name] for name in (pair["event_1"], pair["event_2"])}
+        either = dict.fromkeys(
+            flag for each in own.values() for flag in each if not ("alert" in each and flag in _OF_ALERTS)
+        )
+        pair |= {
+            "rank": rank,
+            "flags": [flag for flag in either if flag not in usual],
+            "alerts": [name for name, each in own.items() if "alert" in each],
+            "needs_joint": [name for name, each in own.items() if "needs_joint" in each],
+            "catalog_size_unknown": bool(scan.incomplete),
+        }
     return pairs
 
 

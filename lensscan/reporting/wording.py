@@ -68,12 +68,16 @@ _WARNINGS = {
 }
 CHANCE = 0.05  # By convention, a false-alarm probability above this is no sign of lensing.
 _SURE = 0.995  # A larger probability would be rounded to 1.
+_SMALL = 1e-3  # A smaller one is hard to read as a percentage.
 _MOST_VALUES = 8  # A longer list in a model's settings is only counted.
 _UNITS = {"years": 365.25, "days": 1.0, "hours": 1 / 24, "minutes": 1 / 1440}  # in days
 
 
-def answer(pair: Mapping[str, Any]) -> str:
-    """Return how likely a pair is to be chance, in sentences that continue "A and B:"."""
+def answer(pair: Mapping[str, Any], statistic: str = "log10_odds") -> str:
+    """Return how likely a pair is to be chance, in sentences that continue "A and B:".
+
+    `statistic` is the column to which its false-alarm probability refers.
+    """
     odds = float(pair["log10_odds"])
     if pair["status"] == "below_floor":
         return "they disagree in masses or sky position, and were screened out."
@@ -82,19 +86,28 @@ def answer(pair: Mapping[str, Any]) -> str:
     if odds == -math.inf:
         return "the model has no lensed source with these two images."
     if not math.isnan(pair.get("false_alarm_probability", math.nan)):
-        return chance_sentence(pair)
+        return chance_sentence(pair, statistic)
     if odds == math.inf:
         return (
-            "its odds are infinite, because the model allows one of the two only if it is lensed. That says "
+            "the odds are infinite, because the model allows one of the two only if it is lensed. That says "
             "nothing about whether they share a source, so no probability of chance can be given."
         )
-    if "false_alarm_probability" in pair:  # There is a background, but the size of the catalog is unknown.
-        return "its significance is unknown, because the store seems to hold only part of a catalog."
+    if pair.get("catalog_size_unknown") or "false_alarm_probability" in pair:
+        return "the pair's significance is unknown, because the store may hold only part of a catalog."
     if odds < 0:
-        verdict = "it is most likely chance" if odds < -1 else "it is more likely chance than not"
-        return f"{verdict}. The model puts the odds at {_ratio(-odds)} to 1 against lensing."
-    chance = percent(1 / (1 + 10 ** min(odds, 99)))
-    return f"the model makes it {chance} likely to be chance, at odds of {_ratio(odds)} to 1 for lensing."
+        verdict = "most likely chance" if odds < -1 else "more likely chance than not"
+        return f"the pair is {verdict}. The model puts the odds at {_ratio(-odds)} to 1 against lensing."
+    chance = 1 / (1 + 10 ** min(odds, 99))
+    likely = "under 0.1%" if chance < _SMALL else percent(chance)
+    return f"the model makes the pair {likely} likely to be chance, at {_ratio(odds)} to 1 for lensing."
+
+
+def as_high(statistic: str) -> str:
+    """Return the words for a pair that reaches another's value of a statistic, such as its odds."""
+    name = STATISTICS[statistic]
+    if statistic == "log10_odds":
+        return f"a pair with {name} as high"
+    return f"a pair with as high {'an' if name[0] in 'aeiou' else 'a'} {name}"
 
 
 def is_upper_bound(row: Mapping[str, Any]) -> bool:
@@ -102,31 +115,35 @@ def is_upper_bound(row: Mapping[str, Any]) -> bool:
     return bool(row["upper_limit"]) or CAVEATS[Mark.UPPER_BOUND] in row["false_alarm_caveat"]
 
 
-def chance_sentence(row: Mapping[str, Any]) -> str:
-    """Return what the background says of a pair, in sentences that continue "A and B:"."""
+def chance_sentence(row: Mapping[str, Any], statistic: str = "log10_odds") -> str:
+    """Return what the background of `statistic` says of a pair, in sentences that continue "A and B:"."""
     chance, count = float(row["false_alarm_probability"]), float(row["expected_false_pairs"])
     if row["upper_limit"] and chance > CHANCE:
         return (
-            "no background pair is as good, but the background is too small to say more than that chance "
-            f"would give fewer than {figures(count)} such pairs in a catalog like this one, on average."
+            f"the background is too small to hold {as_high(statistic)}. It says only that "
+            f"on average chance gives a catalog like this one under {figures(count)} such pairs."
         )
-    is_bound = is_upper_bound(row)
-    expected = f"{'under ' * bool(row['upper_limit'])}{figures(count)} such pairs"
+    is_bound, error = is_upper_bound(row), row["false_alarm_probability_error"]
+    expected = f"{'under ' * bool(row['upper_limit'])}{rounded(count)} such pairs"
     if is_bound and chance > _SURE:
         finding = f"a catalog like this one would hold {expected} on average"
     else:
-        fraction = "over 99%" if chance > _SURE else f"{'at most ' * is_bound}{figures(100 * chance)}%"
-        if chance <= _SURE and (error := row["false_alarm_probability_error"]) > 0:
-            fraction += f" (± {figures(100 * error, 1)}%)"
+        if chance > _SURE:
+            fraction = "over 99%"
+        elif chance < _SMALL:
+            fraction = f"a fraction {rounded(chance)}" + f" (± {significant(error, 1)})" * bool(error > 0)
+        else:
+            fraction = f"{figures(100 * chance)}%" + f" (± {figures(100 * error, 1)}%)" * bool(error > 0)
         finding = (
-            f"{fraction} of catalogs like this one would hold a pair as good, and {expected} are expected"
+            f"{'at most ' * is_bound}{fraction} of catalogs like this one would hold {as_high(statistic)}"
         )
+        if chance > CHANCE:  # Below that, the expected number is the probability again.
+            finding += f", and {expected} are expected"
     if chance > CHANCE:
-        verdict = "it is consistent with chance"
+        verdict = "the pair is consistent with chance"
     else:
-        verdict = (
-            f"it is worth following up, at {'at least ' * is_bound}{row['significance_sigma']:.1f} sigma"
-        )
+        sigma = f"{row['significance_sigma']:.1f} sigma{' or more' * is_bound}"
+        verdict = f"the pair is worth following up, at {sigma}"
     sentences = [
         f"{verdict}. With no lensing, {finding}.",
         f"The probability comes from {_METHODS[row['false_alarm_method']]}.",
@@ -143,31 +160,27 @@ def rate_sentences(rate: Rate) -> str:
     median, lower, upper, limit, predicted = (
         f"{figures(100 * value)}%" for name, value in rate.summary.items() if "pairs_per_event" in name
     )
-    multiple, mergers = rate.summary["limit_over_model"], rate.summary["merger_rate_limit"]
-    distant = (
-        ""
-        if math.isnan(mergers)
-        else (
-            f" For the model's lenses, it means under {figures(mergers)} mergers per Gpc³ per year at "
-            f"redshift {rate.summary['merger_rate_redshift']:g}."
-        )
-    )
-    if rate.summary["significant_excess"]:
-        finding = (
-            f"The expected number of lensed pairs is between {lower} and {upper} of the number of events, at "
-            f"90% confidence. Its median is {median}, and its 90% upper limit puts it under {limit}."
-        )
-        prior = f"The prior is {rate.summary['prior']}."
+    summary = rate.summary
+    if summary["significant_excess"]:
+        sentences = [
+            f"The expected number of lensed pairs is between {lower} and {upper} of the number of events, "
+            "with 90% probability. That is a significant excess over chance.",
+            f"The median is {median}, and the model predicts {predicted}.",
+            "The interval takes the Jeffreys prior.",
+        ]
     else:
-        finding = (
-            f"The expected number of lensed pairs is under {limit} of the number of events, at 90% "
-            "confidence. The catalog shows no significant excess of pairs."
-        )
-        prior = "The limit takes a flat prior."
-    return (
-        f"{finding} The model predicts {predicted}. The limit is {figures(multiple)} times that.{distant} "
-        f"A triple or a quad counts once. {prior} {' '.join(rate.notices())}"
-    ).rstrip()
+        sentences = [
+            f"The expected number of lensed pairs is under {limit} of the number of events, with 90% "
+            "probability under a flat prior. The catalog shows no significant excess of pairs.",
+            f"The model predicts {predicted}, and the limit is {rounded(summary['limit_over_model'])} times "
+            "that.",
+        ]
+        if not math.isnan(mergers := summary["merger_rate_limit"]):
+            sentences.append(
+                f"For the model's lenses, the limit means under {rounded(mergers)} mergers per Gpc³ per year "
+                f"at redshift {summary['merger_rate_redshift']:g}."
+            )
+    return " ".join([*sentences, "A triple or a quad counts once.", *rate.notices()])
 
 
 def morse(pair: Mapping[str, Any]) -> str:
@@ -186,12 +199,6 @@ def false_alarm(pair: Mapping[str, Any]) -> tuple[str, str | None]:
     return probability(value), significant(error, 1) if error > 0 and value <= _SURE else None
 
 
-def sigma(pair: Mapping[str, Any]) -> str:
-    """Return a pair's significance in standard deviations as text, marked if it is a lower bound."""
-    value = pair["significance_sigma"]
-    return "≥ " * (not math.isnan(value) and is_upper_bound(pair)) + fixed(value, 1)
-
-
 def probability(value: float) -> str:
     """Return a probability to two digits, without ever rounding it to 1."""
     return "> 0.99" if value > _SURE else significant(value)
@@ -204,6 +211,8 @@ def setting(value: Any) -> str:
     if isinstance(value, Mapping):
         named = [f"{key}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{setting(each)}" for key, each in value.items()]
         return f"({', '.join(named)})"
+    if isinstance(value, float):
+        return f"{value:.10g}"
     return ", ".join(map(setting, value)) if isinstance(value, list) else str(value)
 
 

@@ -57,14 +57,20 @@ class Candidate:
     """Events of a scan as images of one source, numbered by arrival time.
 
     Each value is computed from the stored summaries when it is first used. `samples` and `seed` govern the
-    draws of the source, and have no effect on C.
+    draws of the source, and have no effect on C. With `rough`, three or four events get a quick and noisy C.
     """
 
     def __init__(
-        self, scan: Scan, indices: Sequence[int], *, samples: int = DEFAULT_SAMPLES, seed: int = 0
+        self,
+        scan: Scan,
+        indices: Sequence[int],
+        *,
+        samples: int = DEFAULT_SAMPLES,
+        seed: int = 0,
+        rough: bool = False,
     ) -> None:
         check_image_count(len(indices))
-        self.scan, self.samples, self.seed = scan, samples, seed
+        self.scan, self.samples, self.seed, self._rough = scan, samples, seed, rough
         self.indices = sorted(indices, key=lambda index: (scan.gps[index], index))
         self.names: list[str] = scan.names[self.indices].tolist()
         self.gps: list[float] = scan.gps[self.indices].tolist()
@@ -194,8 +200,8 @@ class Candidate:
     @cached_property
     def _joint_evidence(self) -> GroupEvidence:
         """The NumPy evidence. Its error holds that of the draws, and those of the fits and of each Z_i."""
-        scan = self.scan
-        found = joint_evidence(self._records, np.array(self.gps), self.model, phase=stored_phase(scan.store))
+        phase = stored_phase(self.scan.store)
+        found = joint_evidence(self._records, np.array(self.gps), self.model, phase=phase, rough=self._rough)
         pairs = map(self._pair_values, itertools.combinations(self.indices, 2))
         of_fits = fit_error([pair["log10_coherence_error"] for pair in pairs], len(self.indices))
         log10, of_draws = found.evidence

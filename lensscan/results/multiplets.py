@@ -1,7 +1,8 @@
 """Search a scan for triples and quads, and compare each with its splits into smaller groups.
 
 Triples grow from the best pairs, and quads from the best triples. A group grows by the events that pair best
-with all of its members, which the stored pairs tell. `statistics.groups` has the equations.
+with all of its members, which the stored pairs tell. The search is guided by rough evidences, and a group is
+weighed in full before it is listed. `statistics.groups` has the equations.
 """
 
 import itertools
@@ -9,7 +10,7 @@ import logging
 import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,9 @@ logger = logging.getLogger(__name__)
 THIRD_IMAGES = 2  # are tried for each pair by their C, and as many by their odds
 FOURTH_IMAGES = 1  # the same for each triple
 MOST_PARTNERS = 4096  # are kept for each event by their C, and as many by their odds
-_REPORTED_PAIRS, _REPORTED_GROUPS = 2, 5  # The report starts from so many pairs, and lists so many groups.
+# A group's full evidence is taken to lie less than this many dex, and this many errors, above its rough one.
+# Both are generous choices, since a few draws can miss the largest weights and then understate their error.
+_ROUGH_MARGIN, _ROUGH_ERRORS = 1.0, 3
 
 _ESTIMATES = ("log10_coherence", "log10_bayes_factor", "log10_over_best_split")
 COLUMNS: dict[str, Any] = {
@@ -47,30 +50,34 @@ COLUMNS: dict[str, Any] = {
 _PARTNER = np.dtype([("index", "i4"), ("scores", "f4", 2)])
 
 
+class SignificantGroups(NamedTuple):
+    """The rows of `search_groups` that chance is unlikely to explain, and the number of groups tried."""
+
+    table: pd.DataFrame
+    tried: int
+
+
 def search_groups(scan: Scan, pairs: int, display: Display) -> pd.DataFrame:
     """Return the table of the groups that grow from the `pairs` best by odds and as many by Bayes factor."""
     search = _Search(scan, display)
-    triples = search.grow(_best_pairs(scan, pairs), THIRD_IMAGES, "Triples")
-    search.grow(search.best_of(triples, math.ceil(pairs / 2)), FOURTH_IMAGES, "Quads")
-    table = search.table()
+    table = search.table(search.run(pairs))
     if table.empty:
         logger.info("No third event is coherent with both events of any of the best pairs.")
     return table
 
 
-def best_groups(scan: Scan) -> pd.DataFrame:
-    """Return the few groups around the very best pairs that beat all their splits, for the report."""
+def significant_groups(scan: Scan, pairs: int, level: float) -> SignificantGroups:
+    """Return the groups of `search_groups` that beat all splits, with a false-alarm bound of at most `level`.
+
+    The triples within such a quad are left out. Only groups that might pass are weighed in full.
+    """
     search = _Search(scan, Display(visible=False))
-    triples = search.grow(_best_pairs(scan, _REPORTED_PAIRS, least_log10_bayes_factor=0), 1, "Triples")
-    search.grow(list(filter(search.beats_splits, triples)), 1, "Quads")
-    table = search.table()
-    return table[table["log10_over_best_split"] > 0].head(_REPORTED_GROUPS).reset_index(drop=True)
-
-
-def _best_pairs(scan: Scan, count: int, least_log10_bayes_factor: float = -math.inf) -> list[Group]:
-    best = Ranking(scan).best_by_odds_or_bayes_factor(count)
-    kept = scan.statistics(best)["log10_bayes_factor"] > least_log10_bayes_factor
-    return best[kept][["row", "column"]].tolist()
+    tried = search.run(pairs)
+    table = search.table([group for group in tried if search.might_reach(group, level)])
+    table = table[(table["log10_over_best_split"] > 0) & (table["false_alarm_probability"] <= level)]
+    members = [set(row[: row.images]) for row in table.itertuples(index=False)]
+    is_whole = np.array([not any(own < other for other in members) for own in members], bool)
+    return SignificantGroups(table[is_whole].reset_index(drop=True), len(tried))
 
 
 class Partners:
@@ -113,47 +120,72 @@ def _with_partners(partners: Array, pairs: Array, side: str) -> Array:
 
 
 class _Search:
-    """The groups that have been tried and all their parts, each as a candidate that is weighed once."""
+    """The groups that have been tried and all their parts, each as a candidate with its latest evidence."""
 
     def __init__(self, scan: Scan, display: Display) -> None:
         self._scan, self._display, self._partners = scan, display, Partners(scan)
         self._candidates: dict[Group, Candidate] = {}
         self._likelihoods: dict[Group, Estimate] = {}  # the density L of the data among detections
 
-    def grow(self, groups: Sequence[Group], count: int, title: str) -> list[Group]:
-        """Add each of its best partners in turn to each group, and weigh and return the larger groups."""
-        scan, partners = self._scan, self._partners
+    def run(self, pairs: int) -> list[Group]:
+        """Grow triples from the best `pairs` and quads from the best triples, and return all those tried."""
+        best = Ranking(self._scan).best_by_odds_or_bayes_factor(pairs)[["row", "column"]].tolist()
+        triples = self._grow(best, THIRD_IMAGES, "Triples")
+        self._grow(self._best_of(triples, math.ceil(pairs / 2)), FOURTH_IMAGES, "Quads")
+        return sorted(group for group in self._candidates if len(group) > 2)
+
+    def might_reach(self, group: Group, level: float) -> bool:
+        """Return whether a roughly weighed group could have a false-alarm bound of `level` or less."""
+        log10, error = self._likelihoods[group]
+        return log10 == -math.inf or self._false_alarm(group, _ROUGH_MARGIN + _ROUGH_ERRORS * error) <= level
+
+    def table(self, groups: Sequence[Group]) -> pd.DataFrame:
+        """Weigh the groups in full, and return those that the model can make, by falling Bayes factor."""
+        larger = {part for group in groups for part in _parts(group) if len(part) > 2}
+        self._weigh(larger, "Groups in full", rough=False)
+        rows = [self._row(group) for group in groups if self._likelihoods[group].log10 > -math.inf]
+        table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+        order = ["log10_bayes_factor", "log10_over_best_split"]
+        table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
+        table.attrs["notices"] = self._scan.model.model.magnification.notices(images=3)
+        return table
+
+    def _grow(self, groups: Sequence[Group], count: int, title: str) -> list[Group]:
+        """Add each of its best partners in turn to each group, and return the larger ones roughly weighed."""
+        partners = self._partners
         partners.read(groups)
         grown = sorted({tuple(sorted((*each, new))) for each in groups for new in partners.of(each, count)})
-        scan.records(list(set().union(*grown)))  # One read for all is faster than one for each candidate.
-        if parts := sorted({part for group in grown for part in _parts(group)} - set(self._candidates)):
-            with self._display.bar(title, len(parts)) as advance:
-                for part in parts:
-                    self._candidates[part] = candidate = Candidate(scan, part)
-                    self._likelihoods[part] = _ratio(candidate.evidence, scan.detected_fraction(part))
-                    advance(1)
+        self._scan.records(list(set().union(*grown)))  # One read for all is faster than one for each.
+        parts = {part for group in grown for part in _parts(group)}
+        self._weigh(parts - set(self._candidates), title, rough=True)
         return grown
 
-    def best_of(self, groups: Sequence[Group], count: int) -> list[Group]:
+    def _weigh(self, groups: set[Group], title: str, *, rough: bool) -> None:
+        """Compute and keep the likelihood of each group."""
+        if not groups:
+            return
+        with self._display.bar(title, len(groups)) as advance:
+            for group in sorted(groups):
+                self._candidates[group] = candidate = Candidate(self._scan, group, rough=rough)
+                self._likelihoods[group] = _ratio(candidate.evidence, self._scan.detected_fraction(group))
+                advance(1)
+
+    def _best_of(self, groups: Sequence[Group], count: int) -> list[Group]:
         """Return the `count` best groups by Bayes factor, and as many by the factor over their best split."""
         table = pd.DataFrame(list(map(self._row, groups)), columns=list(COLUMNS))
         orders = (["log10_bayes_factor", "log10_over_best_split"], ["log10_over_best_split"])
         indices = (table.sort_values(by, ascending=False, kind="stable").index[:count] for by in orders)
         return [groups[index] for index in sorted(set(itertools.chain(*indices)))]
 
-    def beats_splits(self, group: Group) -> bool:
-        """Return whether one source explains the group better than any split of it."""
-        return best_split(group, self._likelihoods).factor.log10 > 0
-
-    def table(self) -> pd.DataFrame:
-        """Return the triples and quads by falling Bayes factor, without those that the model cannot make."""
-        possible = (group for group, likelihood in self._likelihoods.items() if likelihood.log10 > -math.inf)
-        rows = [self._row(group) for group in sorted(possible) if len(group) > 2]
-        table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
-        order = ["log10_bayes_factor", "log10_over_best_split"]
-        table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
-        table.attrs["notices"] = self._scan.model.model.magnification.notices(images=3)
-        return table
+    def _false_alarm(self, group: Group, gain: float = 0.0) -> float:
+        """Return the group's false-alarm bound, with its own likelihood raised by `gain` dex."""
+        if self._scan.incomplete:
+            return math.nan
+        with_times = {
+            part: self._likelihoods[part].log10 + self._time_delay_factor(part) for part in _parts(group)
+        }
+        with_times[group] += gain
+        return group_false_alarm(group, with_times, self._scan.catalog_size)
 
     def _row(self, group: Group) -> tuple[Any, ...]:
         """Return a group's values, in the order of COLUMNS."""
@@ -164,14 +196,7 @@ class _Search:
         bayes_factor = _ratio(coherence, _ratio(self._scan.detected_fraction(group), alphas))
         split = best_split(group, self._likelihoods)
         parts = sorted(sorted(candidate.indices.index(event) + 1 for event in part) for part in split.parts)
-        with_times = {
-            part: self._likelihoods[part].log10 + self._time_delay_factor(part) for part in _parts(group)
-        }
-        false_alarm = (
-            math.nan
-            if self._scan.incomplete
-            else group_false_alarm(group, with_times, self._scan.catalog_size)
-        )
+        false_alarm = self._false_alarm(group)
         return (
             *candidate.names,
             *[None] * (4 - images),

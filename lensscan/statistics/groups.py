@@ -36,8 +36,9 @@ from lensscan.statistics.record import EVIDENCE_VARIANCE, KEY, log_evidence
 Group = tuple[int, ...]  # the indices of events, in rising order
 
 # The draws of a group's evidence come in rounds, until their noise is under that of the events' fits.
-# These three are choices that trade time for noise.
+# These four are choices that trade time for noise.
 _DRAWS, _MOST_ROUNDS = 4096, 8
+_ROUGH_DRAWS = 256  # make the one round of a rough value
 _TARGET_ERROR = 0.03  # dex
 _DELAY_DRAWS = 2**16  # of the images' delays. They give a fraction of a half to 0.4%.
 _NEGLIGIBLE = 0.002  # A sequence of networks that can hold no more of beta than this is only bounded.
@@ -64,7 +65,9 @@ def single_evidence(record: Array) -> Estimate:
     return Estimate(log_evidence(record) / LN_10, math.sqrt(record[EVIDENCE_VARIANCE]) / LN_10)
 
 
-def joint_evidence(records: Array, gps: Array, population: Population, *, phase: bool) -> GroupEvidence:
+def joint_evidence(
+    records: Array, gps: Array, population: Population, *, phase: bool, rough: bool = False
+) -> GroupEvidence:
     """Return Z_lensed, Eq. (14) of the paper, over the events' evidences under the reference prior.
 
     `records` holds one summary for each event, and `gps` their times. The result includes the second spin,
@@ -72,14 +75,14 @@ def joint_evidence(records: Array, gps: Array, population: Population, *, phase:
     events it is what the pair kernel computes, but for the kernel's correction for Eddington bias.
 
     The error is that of the draws alone. The events' own keys seed the draws and their times order them, so
-    the value does not depend on the order in which they are given.
+    the value does not depend on the order in which they are given. A `rough` value takes far fewer draws.
     """
     records, times = records[np.argsort(gps)], np.sort(gps).tolist()
     rng = np.random.default_rng(records[:, KEY : KEY + 2].astype(int).ravel())
     priors = _morse_priors(population.type_probabilities(times))
     terms, without_phase, by_morse = np.empty(0), 0.0, np.zeros(priors.shape)
-    for _ in range(_MOST_ROUNDS):
-        samples = draw_joint(records, _DRAWS, rng, times if phase else None)
+    for _ in range(1 if rough else _MOST_ROUNDS):
+        samples = draw_joint(records, _ROUGH_DRAWS if rough else _DRAWS, rng, times if phase else None)
         weight = weigh_samples(samples, population, rng, times)[0]
         without_phase += weight.sum()
         if samples.phase_factors is not None:

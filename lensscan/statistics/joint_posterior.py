@@ -225,9 +225,8 @@ def _draw_product(
     for number, mixture in enumerate(mixtures[1:], start=2):
         joint = times_normal(joint, normal, -0.5)
         log_weights = log_product_weights(Mixture(*(array[:, None] for array in joint)), mixture, common)
-        chosen, log_weight = _resample(
-            log_weights.ravel(), count if number == len(mixtures) else _CARRIED, rng
-        )
+        kept = count if number == len(mixtures) else min(count, _CARRIED)
+        chosen, log_weight = _resample(log_weights.ravel(), kept, rng)
         ours, theirs = np.unravel_index(chosen, log_weights.shape)
         joint = product(joint.take(ours), mixture.take(theirs), common)
         joint.log_weights[:] = log_weight

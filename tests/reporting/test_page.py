@@ -11,18 +11,16 @@ import lensscan
 from harness.browser import CHROMIUM, browser_page, troubles_of
 from harness.samples import threaded_client
 from lensscan.cli import main
-from lensscan.reporting.wording import answer, false_alarm, probability, rounded, sigma
-from lensscan.results.multiplets import best_groups
-from lensscan.results.scan import Scan
-from lensscan.store.reading import ScanStore
+from lensscan.reporting.wording import answer, false_alarm, figures, probability, rounded
 from tests.reporting.catalog import EVENTS, FORMULA, SCRIPT
 
 
 @pytest.fixture(scope="module")
 def measured(store, tmp_path_factory):
-    """The store with a background."""
+    """The store with the size of its catalog stated, and a background."""
     copy = shutil.copytree(store, tmp_path_factory.mktemp("measured") / "store.zarr")
     with threaded_client(workers=1) as client:
+        lensscan.scan(copy, catalog_size=len(EVENTS), client=client, progress=False)
         lensscan.background(copy, pairs=1000, client=client, progress=False)
     return copy
 
@@ -63,19 +61,18 @@ def test_the_answer_and_table_are_those_of_rank(page, measured):
     ]:
         assert rounded(ranked[name][0]) in column(page, heading)[0]
     assert column(page, "Within the catalog") == list(map(probability, ranked["catalog_probability"]))
-    assert f"{ranked['significance_sigma'][0]:.1f}" in column(page, "Sigma")[0].replace("\N{MINUS SIGN}", "-")
-    limit = lensscan.rate(measured)["pairs_per_event_limit"]
-    assert f"under {rounded(100 * limit)}" in page.inner_text("#rate + div")
+    lower = lensscan.rate(measured)["pairs_per_event_lower"]
+    assert f"is between {figures(100 * lower)}%" in page.inner_text("#rate + div")
 
 
-def test_the_best_group_is_that_of_multiplets(page, measured):
-    best = best_groups(Scan(ScanStore(measured))).iloc[0]
-    names, _, bayes_factor, _, chance = (
-        page.locator("#group-list tbody tr").first.locator("td").all_inner_texts()
-    )
-    assert {SCRIPT, FORMULA, "no_spin"} <= set(names.split(", "))
-    assert bayes_factor.startswith(f"{best['log10_bayes_factor']:.2f}")
-    assert chance == f"≤ {rounded(best['false_alarm_probability'])}"
+def test_a_quad_is_that_of_multiplets_and_stands_for_its_triples(page, measured):
+    groups = lensscan.multiplets(measured, progress=False)
+    best, *triples = groups.query("false_alarm_probability <= 0.05").itertuples()
+    assert (best.images, len(triples)) == (4, 4)
+    names, _, bayes_factor, _, chance = page.locator("#group-list td").all_inner_texts()
+    assert names.split() == [best.event_1, best.event_2, best.event_3, best.event_4]
+    assert bayes_factor.startswith(f"{best.log10_bayes_factor:.2f}")
+    assert chance == f"≤ {rounded(best.false_alarm_probability)}"
 
 
 def test_columns_sort_by_value_with_missing_ones_last(page):
@@ -111,7 +108,7 @@ def test_one_event_has_a_report_which_is_not_overwritten_unasked(scan_events, tm
 def test_infinite_odds_and_pending_pairs_are_told_plainly(scan_events, tmp_path):
     heavy = {"masses": (150.0, 130.0), "distance": 3000.0}
     events = {"a": {"day": 1, **heavy}, "b": {"day": 2, **heavy}, "far": EVENTS["far"]}
-    store = scan_events(events, model="paper-model-a", tile_size=2)
+    store = scan_events(events, model="paper-model-a", tile_size=2, catalog_size=3)
     (store / "tiles/receipt/c/0/1/0").unlink()
     text = lensscan.report(store, output=tmp_path / "report.html").read_text(encoding="utf-8")
     for phrase in (
@@ -140,7 +137,7 @@ def test_chosen_pairs_come_first_and_one_that_agrees_poorly_gets_no_source(scan_
     opening, chosen, best = html.unescape((tmp_path / "a.html").read_text("utf-8")).split('class="card"')
     assert re.findall("<strong>(.*?)</strong>", opening) == [*names[::-1], *ranked.iloc[0, :2]]
     assert "By delay, the best candidate" in opening
-    assert "{} and {}".format(*ranked.iloc[0, :2]) in best.partition("</h3>")[0]
+    assert "{}</span> and <span>{}".format(*ranked.iloc[0, :2]) in best.partition("</h3>")[0]
     assert "agree poorly" in chosen
     assert "redshift" not in chosen
 
@@ -187,9 +184,19 @@ def chance(value, *, limit=False, caveat=""):
     ("odds", "measured", "phrase"),
     [
         (-3.0, {}, "1,000 to 1 against lensing"),
-        (2.0, {}, "0.99% likely to be chance, at odds of 100 to 1 for"),
+        (2.0, {}, "0.99% likely to be chance, at 100 to 1 for"),
         (2.0, chance(0.68), "consistent with chance. With no lensing, 68% "),
-        (-3.0, chance(0.002, limit=True), "worth following up, at at least 2.9 sigma"),
+        (
+            -3.0,
+            chance(0.002, limit=True),
+            "worth following up, at 2.9 sigma or more. With no lensing, at most 0.2% of",
+        ),
+        (
+            9.0,
+            chance(4e-8),
+            "a fraction 4.0e-8 (± 4e-9) of catalogs like this one would hold a pair with odds",
+        ),
+        (2.0, {"catalog_size_unknown": True}, "significance is unknown"),
         (2.0, chance(0.6, limit=True), "background is too small"),
     ],
 )
@@ -198,13 +205,13 @@ def test_the_answer_follows_the_background_where_there_is_one(odds, measured, ph
 
 
 @pytest.mark.parametrize(
-    ("row", "shown", "in_sigma"),
+    ("row", "shown"),
     [
-        (chance(0.68), ("0.68", "0.07"), "2.9"),
-        (chance(0.999), ("> 0.99", None), "2.9"),
-        (chance(0.002, limit=True), ("< 0.0020", None), "≥ 2.9"),
-        (chance(1.0, caveat="upper bound"), ("≤ 1", None), "≥ 2.9"),
+        (chance(0.68), ("0.68", "0.07")),
+        (chance(0.999), ("> 0.99", None)),
+        (chance(0.002, limit=True), ("< 0.0020", None)),
+        (chance(1.0, caveat="upper bound"), ("≤ 1", None)),
     ],
 )
-def test_an_upper_bound_is_never_shown_as_a_value_or_a_lower_bound(row, shown, in_sigma):
-    assert (false_alarm(row), sigma(row)) == (shown, in_sigma)
+def test_an_upper_bound_is_never_shown_as_a_value_or_a_lower_bound(row, shown):
+    assert false_alarm(row) == shown

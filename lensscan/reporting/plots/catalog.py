@@ -1,23 +1,25 @@
 """The figures of a whole catalog: its pair matrix, its odds against chance, its delays and its rate."""
 
+from itertools import combinations_with_replacement, cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from lensscan.model.lensing.delays import SHORTEST_DELAY
 from lensscan.model.numerics import DAY, Array
 from lensscan.model.selection.exposure import detection_rate
 from lensscan.model.selection.timing import unrelated_delay_density
-from lensscan.reporting.plots.style import JOINT, LENSED, UNRELATED, new_figure
+from lensscan.reporting.plots.style import JOINT, LENSED, NETWORK_COLOURS, UNRELATED, label_of, new_figure
 from lensscan.results.rate import Rate
 from lensscan.results.scan import Scan
 from lensscan.statistics.odds import catalog_terms
 from lensscan.statistics.status import Status
-from lensscan.store.background import Background
+from lensscan.store.networks import delays_of_networks
 
 MOST_CELLS = 100  # along a side of the matrix
 ODDS_STEP = 0.01
@@ -113,9 +115,12 @@ def matrix_plot(survey: Survey) -> Figure:
     return figure
 
 
-def significance_plot(survey: Survey, background: Background | None) -> Figure:
-    """Draw how many pairs reach each value of the odds, and how many would if nothing were lensed."""
-    counts = survey.at_or_above
+def significance_plot(scan: Scan, survey: Survey) -> Figure:
+    """Draw how many pairs reach each value of the odds, and how many would if nothing were lensed.
+
+    The second curve needs a background and the size of the catalog.
+    """
+    counts, background = survey.at_or_above, None if scan.incomplete else scan.background
     shown = (counts > 0) & (counts <= _MOST_COUNTED) & (counts < counts[0] + (counts[0] == 1))
     shown &= counts > counts[-1]  # infinite odds stand in every count, and set no range
     highest = ODDS_EDGES[shown].max() if shown.any() else 0.0
@@ -166,25 +171,68 @@ def rate_plot(rate: Rate) -> Figure:
     return figure
 
 
+def delay_densities(scan: Scan, delay: Array) -> dict[str, Array]:
+    """Return the densities [lensed or unrelated, delay] per decade of delays in seconds, for each network.
+
+    A pair counts for the network whose lensed delays it has. Each of the two densities integrates to one
+    over all networks, and their ratio is the time-delay factor of a pair that one network saw.
+    """
+    networks, lenses, terms = scan.networks, delays_of_networks(scan.store), catalog_terms(scan.scalars)
+    edges, rates = detection_rate(scan.model, scan.grids, scan.windows, scan.models.on_times)
+    seen_by = networks.at((edges[1:] + edges[:-1]) / 2)
+    rates = rates * 10 ** networks.alpha[seen_by, 0]
+    events = rates * np.diff(edges)
+
+    def among(*indices: int) -> Array:
+        """Return the part of the unrelated density that has both events in these networks."""
+        inside = np.isin(seen_by, indices)
+        fraction = events[inside].sum() / events.sum()
+        return fraction**2 * unrelated_delay_density(edges, rates * inside, delay) * delay * np.log(10)
+
+    alone = [among(index) for index in range(len(networks.names))]
+    densities = {name: np.zeros((2, delay.size)) for name in networks.delay_networks}
+    for first, second in combinations_with_replacement(range(len(alone)), 2):
+        unrelated = alone[first]
+        if first != second:
+            unrelated = np.maximum(among(first, second) - alone[first] - alone[second], 0)
+        name = networks.delay_network([first, second])
+        excess = networks.selection(first, second)[0] - terms["log10_bayes_factor"]
+        factor = 10 ** (lenses[name].log10_density(delay) + terms["log10_time_delay_factor"] - excess)
+        densities[name] += [unrelated * factor, unrelated]
+    return densities
+
+
 def delay_plot(scan: Scan, best: Array) -> Figure:
-    """Draw the densities of lensed and unrelated delays, and the delay of each of the ranked pairs `best`."""
-    windows, lens = scan.windows, scan.model.delays
+    """Draw the densities of lensed and unrelated delays, and the delay of each of the ranked pairs `best`.
+
+    Each network has a colour, which a pair takes from the one whose lensed delays it has.
+    """
     observed = np.maximum(scan.statistics(best)["delay_days"] * DAY, SHORTEST_DELAY)
-    span = max(window.end for window in windows) - min(window.start for window in windows)
-    delay = np.geomspace(SHORTEST_DELAY / 2, 1.3 * span, 1200)
-    rate = detection_rate(scan.model, scan.grids, windows, scan.models.on_times)
-    unrelated = unrelated_delay_density(*rate, delay) * delay * np.log(10)
-    factor = 10 ** (lens.log10_density(delay) + catalog_terms(scan.scalars)["log10_time_delay_factor"])
+    span = max(window.end for window in scan.windows) - min(window.start for window in scan.windows)
+    delay = np.geomspace(SHORTEST_DELAY / 2, 1.3 * span, 600)
+    curves = delay_densities(scan, delay)
+    colours = dict(zip(curves, cycle(NETWORK_COLOURS), strict=False))
+    own = map(scan.networks.delay_network, zip(*scan.seen_by[[best["row"], best["column"]]], strict=True))
     with new_figure() as figure:
         densities, pairs = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
-        densities.plot(delay, unrelated * factor, color=LENSED, label="if lensed")
-        densities.plot(delay, unrelated, color=UNRELATED, label="if unrelated")
+        for name, (lensed, unrelated) in curves.items():
+            densities.plot(delay, lensed, color=colours[name], linewidth=1.3)
+            densities.plot(delay, unrelated, ":", color=colours[name], linewidth=1.3)
         densities.set(
-            xscale="log", ylabel="per decade", yscale="log", ylim=(1e-5, 100), yticks=(1e-4, 1e-2, 1)
+            xscale="log", ylabel="per decade", yscale="log", ylim=(1e-5, 10), yticks=(1e-4, 1e-2, 1)
         )
         densities.minorticks_off()
-        densities.legend(loc="upper left", ncols=2, borderaxespad=0.1)
-        pairs.scatter(observed, np.arange(1, observed.size + 1), s=9, color=JOINT, linewidths=0)
+        keys = [
+            Line2D([], [], color=JOINT, label="if lensed"),
+            Line2D([], [], color=JOINT, linestyle=":", label="if unrelated"),
+            *(
+                Line2D([], [], color=colours[name], ls="", marker="o", label=label_of(name))
+                for name in curves
+            ),
+        ]
+        figure.legend(handles=keys, loc="outside upper center", ncols=4, columnspacing=1, handlelength=1.2)
+        ranks = np.arange(1, observed.size + 1)
+        pairs.scatter(observed, ranks, s=9, color=[colours[name] for name in own], linewidths=0)
         pairs.set(yscale="log", ylim=(1.4 * max(observed.size, 10), 0.7), ylabel="rank", xlabel="delay")
         pairs.yaxis.set_major_formatter("{x:g}")
         pairs.set_xticks(list(_DELAY_TICKS.values()), list(_DELAY_TICKS))

@@ -26,7 +26,7 @@ OF_MODEL: dict[str, Callable[[Scan], Figure]] = {
 }
 _OF_SCAN: dict[str, Callable[[Scan], Figure]] = {
     "matrix": lambda scan: catalog.matrix_plot(catalog.survey_pairs(scan)),
-    "significance": lambda scan: catalog.significance_plot(catalog.survey_pairs(scan), scan.background),
+    "significance": lambda scan: catalog.significance_plot(scan, catalog.survey_pairs(scan)),
     "delays": lambda scan: catalog.delay_plot(scan, Ranking(scan).best(_RANKED, "log10_odds")),
     "rate": lambda scan: catalog.rate_plot(infer_rate(scan)),
     **OF_MODEL,

@@ -17,16 +17,15 @@ from lensscan.model.population.sources import Population
 from lensscan.model.selection.fractions import lensed_detections
 from lensscan.model.selection.grid import SelectionGrid
 from lensscan.reporting.plots.style import (
-    IMAGE_COLOURS,
     JOINT,
     LENSED,
     MUTED,
+    NETWORK_COLOURS,
     UNRELATED,
     label_of,
     new_figure,
 )
 
-_NETWORK_COLOURS = (*IMAGE_COLOURS, "#e69f00", "#56b4e9", "#8c564b", JOINT)
 _EPSILON_EDGES = np.geomspace(0.02, MAX_REDSHIFT, 37)
 _NOISIEST = 0.35  # A bin of epsilon with a larger relative error is not drawn. This is a choice.
 _REACH = 0.1  # the detection probability of the line drawn for each network
@@ -94,7 +93,7 @@ def selection_plot(population: Population, grids: Mapping[str, SelectionGrid]) -
         filled = axes.contourf(*maps[last], np.linspace(0, 1, 11), colors=shades)
         figure.colorbar(filled, label=f"detection probability, {label_of(last)}")
         handles = []
-        for colour, (name, surface) in zip(itertools.cycle(_NETWORK_COLOURS), maps.items(), strict=False):
+        for colour, (name, surface) in zip(itertools.cycle(NETWORK_COLOURS), maps.items(), strict=False):
             axes.contour(*surface, [_REACH], colors=[colour], linewidths=1.3)
             handles.append(Line2D([], [], color=colour, label=f"{label_of(name)}: {_REACH:.0%}"))
         axes.set(xscale="log", yscale="log", ylim=(farthest / 500, 2 * farthest))
@@ -129,7 +128,7 @@ def epsilon_plot(population: Population, grids: Mapping[str, SelectionGrid]) -> 
     with new_figure() as figure:
         axes = figure.subplots()
         lines = []
-        for colour, (name, grid) in zip(itertools.cycle(_NETWORK_COLOURS), grids.items(), strict=False):
+        for colour, (name, grid) in zip(itertools.cycle(NETWORK_COLOURS), grids.items(), strict=False):
             fraction, error = detected_fraction_by_redshift(population, grid, _EPSILON_EDGES)
             fraction[~(error < _NOISIEST * fraction)] = np.nan
             lines += axes.loglog(z, fraction, color=colour, label=label_of(name))

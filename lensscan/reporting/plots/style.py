@@ -14,6 +14,7 @@ from matplotlib.font_manager import FontProperties, findfont, get_font, get_font
 IMAGE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
 JOINT, LENSED, UNRELATED = "#1b1f24", IMAGE_COLOURS[1], IMAGE_COLOURS[0]
 MUTED = "#6a737d"
+NETWORK_COLOURS = (*IMAGE_COLOURS, "#e69f00", "#56b4e9", "#8c564b", JOINT)
 PANEL = (4.2, 3.2)  # inches: three fit side by side on a laptop, and one is legible on a phone
 
 # These fonts of Linux, macOS and Windows have the Chinese, Japanese and Korean letters that matplotlib lacks.
