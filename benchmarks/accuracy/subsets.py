@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import lensscan
-from benchmarks.accuracy.pool import EventPool, pool_parser
+from benchmarks.accuracy.pool import pool_parser
+from benchmarks.accuracy.rate import RatePool
 from harness.checks import DATA, check, failures
 from harness.samples import threaded_client
 from lensscan.results.ranking import Ranking
@@ -24,27 +25,35 @@ PAIR = ["event_1", "event_2"]
 
 def check_chosen_pairs(arguments, work, options):
     """Scan the best pair of each unlensed catalog alone, without and with the catalog's size."""
-    pool, manifest = EventPool(arguments), pd.read_csv(arguments.folder / "catalog.csv", index_col="name")
+    pool, manifest = RatePool(arguments), pd.read_csv(arguments.folder / "catalog.csv", index_col="name")
     manifest["file"] = [arguments.folder.absolute() / file for file in manifest["file"]]
     whole, rows = Scan(pool.store), []
     for number in range(arguments.catalogs):
-        only = PairFilter(both=whole.mask(pool.draw_catalog(SIZE)))
-        best = Ranking(whole, only).best(1, "log10_odds")
+        events = pool.draw_catalog(SIZE)
+        best = Ranking(whole, PairFilter(both=whole.mask(events))).best(1, "log10_odds")
+        first, second, log10_ratio = pool.pairs(events)
+        chance = pool.posterior(events).pairs.of(first, second, log10_ratio)[log10_ratio.argmax()]
         odds = whole.statistics(best)["log10_odds"].item() + np.log10((whole.n_events - 1) / (SIZE - 1))
         manifest.loc[whole.names[list(best[["row", "column"]].item())]].to_csv(work / "pair.csv")
         for size in (None, SIZE):
             store, model = work / f"{number}.zarr", whole.model.model
             lensscan.scan(work / "pair.csv", output=store, model=model, catalog_size=size, **options)
             lensscan.background(store, pairs=10_000, **options)
-            rows.append(lensscan.rank(store).iloc[0].to_dict() | {"size": size or 2, "in_catalog": odds})
+            in_catalog = {"size": size or 2, "odds": odds, "chance": chance}
+            rows.append(lensscan.rank(store).iloc[0].to_dict() | in_catalog)
     table = pd.DataFrame(rows)
     alone, sized = (table[table["size"] == size] for size in (2, SIZE))
     claims = ["significance_sigma", "catalog_probability"]
     check("alone, no pair has a significance or a probability", alone[claims].isna().all(axis=None))
     sigma, probability = sized[claims].max(skipna=False)
     check(f"with the size, the highest significance is {sigma:.2f} sigma", sigma <= 1.5)
-    check(f"and the highest catalog_probability is {probability:.3f}", probability <= 0.2)
-    change = (sized["log10_odds"] - sized["in_catalog"]).abs().max()
+    # The best pair of a whole unlensed catalog sometimes has a fair probability too.
+    print(
+        f"  The highest catalog_probability is {probability:.3f}, and {sized['chance'].max():.3f} in a catalog."
+    )
+    rise = (sized["catalog_probability"] - sized["chance"]).max(skipna=False)
+    check(f"no pair's is more than {rise:.3f} above that in its catalog", rise <= 0.05)
+    change = (sized["log10_odds"] - sized["odds"]).abs().max()
     check(f"and the odds are within {change:.3f} dex of those in the catalog", change <= 0.6)
 
 
