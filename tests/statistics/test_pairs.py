@@ -86,17 +86,13 @@ def test_the_most_distant_events_stay_within_the_range_of_the_kernels():
 
 
 def test_events_beyond_the_farthest_lensed_source_meet_in_their_nearer_tails():
+    """One plain draw in a thousand meets a source, so the definition needs many."""
     tables = tables_of("paper-log-uniform")  # which has no demagnified images
     records = records_of([Event(masses=(600.0, 350.0), distance=d) for d in (1e5, 1.03e5)], tables)
-    defined = define_pair(records, np.array([0, 1e5]), tables.population, np.random.default_rng(0), 100_000)
+    defined = define_pair(records, np.array([0, 1e5]), tables.population, np.random.default_rng(0), 400_000)
     values = compare_all(records, tables)
-    miss, error = (
-        abs(values.log10_coherence[0, 1] - defined.log10_coherence),
-        values.log10_coherence_error[0, 1],
-    )
-    assert np.isfinite(miss) and 2 * error < 1
-    if miss >= 2 * error:
-        pytest.xfail("This far out, the kernel is about 0.5 dex too low, and its error does not cover that.")
+    miss = abs(values.log10_coherence[0, 1] - defined.log10_coherence)
+    assert miss < 2 * values.log10_coherence_error[0, 1] < 1
 
 
 def test_an_edge_on_image_keeps_a_partner_whose_samples_lie_elsewhere():

@@ -37,7 +37,6 @@ from lensscan.statistics.kernels.overlap import (
     skies_are_apart,
 )
 from lensscan.statistics.kernels.precision import (
-    DISTANCE_STRETCH,
     FEWEST_DRAWS,
     TOLERATED,
     WORTH_SHARING,
@@ -145,11 +144,11 @@ def _integrate(
     component_terms: Pointer,
     tables: KernelTables,
     rules: Rules,
-    stretch: float,
-) -> tuple[float, float, float]:
-    """Return mean(J), mean(J W) and the latter's relative variance, doubling the draws until they suffice.
+    in_tails: bool,
+) -> tuple[float, float, float, int]:
+    """Return mean(J), mean(J W), the latter's relative variance, and the number of draws that sufficed.
 
-    `stretch` widens the draws of the distances.
+    `in_tails` draws the distances from their nearer tails.
     """
     unit = np.exp(-min(max(a[LOG_CEILING] + b[LOG_CEILING], -60.0), 60.0))  # keeps squares within float32
     root_unit, extrinsic_terms = np.sqrt(unit), advance(component_terms, _EXTRINSIC_TERMS)
@@ -159,7 +158,7 @@ def _integrate(
         for first in range(done, count, WIDTH):
             masses = draw_masses(a, b, component_terms, tables, first)
             weight = population_weight(
-                a, b, extrinsic_terms, tables, first, masses, delay, root_unit, stretch
+                a, b, extrinsic_terms, tables, first, masses, delay, root_unit, in_tails
             )
             weight *= masses.jacobian
             jacobians += total(masses.jacobian)
@@ -170,7 +169,7 @@ def _integrate(
         coherence = rules.scale * mean if mean > 0 else 0.0
         tolerated, coherence = tolerated_variance(rules.tolerated, coherence, delay), coherence * effort
         if count == MAX_DRAWS or enough_draws(count, rules.ceiling, coherence, variance, tolerated):
-            return jacobians / count, mean, variance
+            return jacobians / count, mean, variance, count
         done, count = count, 2 * count
 
 
@@ -297,11 +296,11 @@ def _compare(
     )
     tolerated = TOLERATED * (of_masses + misfit) if tolerates_noise(a, b, options) else 0.0
     rules = Rules(scale * options.effort, extrinsic * bound * effort, tolerated)
-    jacobian, weight, variance = _integrate(a, b, delay, scratch, tables, rules, 1.0)
-    if is_revised and may_lie_in_tails(rules.ceiling, variance):
-        wider = _integrate(a, b, delay, scratch, tables, rules, DISTANCE_STRETCH)
-        if wider[2] < variance:
-            jacobian, weight, variance = wider
+    jacobian, weight, variance, count = _integrate(a, b, delay, scratch, tables, rules, False)
+    if is_revised and may_lie_in_tails(rules.ceiling, variance, count):
+        nearer = _integrate(a, b, delay, scratch, tables, rules, True)
+        if nearer[2] < variance:
+            jacobian, weight, variance, count = nearer
     overlap, coherence = sky * intrinsic * jacobian, scale * weight
     if weight == 0 and log_evidence == -np.inf:
         return _without_coherence(log_sky, overlap, _OUTSIDE_MODEL)

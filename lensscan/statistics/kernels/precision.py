@@ -56,7 +56,9 @@ NEARLY_STRONG = STRONG / 2  # the same level before the phase factor, which abou
 WORTH_SHARING = 1.0  # below this C, the coupling, the second spin and the phase are left out
 # The draws stop at these relative errors: below WEAK, below MODERATE, below NEARLY_STRONG, and above it.
 NOISE_BELOW_WEAK, NOISE_BELOW_MODERATE, NOISE_BELOW_STRONG, NOISE_IF_STRONG = 0.4, 0.2, 0.07, 0.03
-DISTANCE_STRETCH = 2.5  # draws that are this much wider reach 5 sigma as often as plain ones reach 2
+# Draws in the tails are so many sigma nearer, and so many times wider. They then cover 1 to 5 sigma.
+TAIL_SHIFT, TAIL_STRETCH = 2.5, 1.5
+LEAST_EFFECTIVE_FRACTION = 0.02  # of plain draws; with less, the integral lies beyond about 2 sigma
 PHASE_NOISE = 0.6  # the phase factor's draws stop at this fraction of its misfit
 NEUTRAL_DELAY = 20 * DAY  # about where the time-delay factor of a run of two years falls to 1
 # Draws may stop once their variance is this fraction of that of the pair's own fits. They were chosen among
@@ -124,12 +126,14 @@ def enough_draws(count: int, ceiling: float, coherence: float, variance: float, 
 
 
 @routine
-def may_lie_in_tails(ceiling: float, variance: float) -> bool:
-    """Return whether a pair could matter although its draws found few or no sources of the model.
+def may_lie_in_tails(ceiling: float, variance: float, count: int) -> bool:
+    """Return whether a pair could matter although its `count` draws found few or no sources of the model.
 
     That is so for events near the model's largest distance, whose lensed sources lie in their nearer tails.
+    A few weak finds among many draws can have a small variance, and still miss most of the integral.
     """
-    return variance > NOISE_BELOW_WEAK**2 and ceiling / MANY_DRAWS > WEAK
+    are_few = variance > NOISE_BELOW_WEAK**2 or variance * count > 1 / LEAST_EFFECTIVE_FRACTION
+    return are_few and ceiling / MANY_DRAWS > WEAK
 
 
 @routine

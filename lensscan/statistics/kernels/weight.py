@@ -33,6 +33,7 @@ from lensscan.statistics.kernels.lanes import (
     pointer_to,
     splat,
 )
+from lensscan.statistics.kernels.precision import TAIL_SHIFT, TAIL_STRETCH
 from lensscan.statistics.pair_tables import MAX_DRAWS, RATIO_NODES, SCORE_LIMIT, SPIN_NODES, KernelTables
 from lensscan.statistics.record import EDGE_ON_SLOPE, EXTRINSIC, INTRINSIC, SLOPES
 
@@ -126,19 +127,21 @@ def population_weight(
     masses: MassDraws,
     delay: float,
     root_unit: float,
-    stretch: float,
+    in_tails: bool,
 ) -> Lanes:
     """Draw both events' distances at these masses, and return W times root_unit^2.
 
     `component_terms` are those of the EXTRINSIC overlap, and `delay` is b's time less a's, in seconds.
-    Without `root_unit`, the weight of two very distant events would underflow in single precision. The
-    distances are drawn `stretch` times as widely as their posterior, and W includes the importance weight.
+    Without `root_unit`, the weight of two very distant events would underflow in single precision. With
+    `in_tails`, the distances are drawn nearer than their posterior, and W includes the importance weight.
     """
     points = advance(pointer_to(tables.points), first)
     choice = load(points, _EXTRINSIC_CHOICE * MAX_DRAWS)
     i, j = choose_extrinsic(component_terms, int(a[EXTRINSIC.count_at]), choice)
     x, y, z = _normals(points, _EXTRINSIC_NORMALS)
-    own_a, own_b, u = draw_distances(a, i, b, j, Vector3(x * stretch, y * stretch, z))
+    stretch, shift = (TAIL_STRETCH, TAIL_SHIFT) if in_tails else (1.0, 0.0)
+    near_x, near_y = x * stretch - shift, y * stretch - shift
+    own_a, own_b, u = draw_distances(a, i, b, j, Vector3(near_x, near_y, z))
     edge_on = exp2(u * u * -EDGE_ON_FALL)
     log_a, log_b = own_a + _distance_trend(a, masses, edge_on), own_b + _distance_trend(b, masses, edge_on)
 
@@ -169,6 +172,7 @@ def population_weight(
         v, to_v = _locate_score(masses.ratio_score, SPIN_NODES)
         w, to_w = _locate_score(masses.spin_score, SPIN_NODES)
         weight *= interpolate_2d(pointer_to(tables.spins), SPIN_NODES, v * SPIN_NODES + w, to_v, to_w)
-    if stretch > 1:
-        weight *= exp2(maximum((x * x + y * y) * ((1 - stretch**2) * HALF_LOG2_E), -40.0)) * stretch**2
+    if in_tails:
+        squares = x * x + y * y - near_x * near_x - near_y * near_y
+        weight *= exp2(maximum(squares * HALF_LOG2_E, -40.0)) * stretch**2
     return weight
