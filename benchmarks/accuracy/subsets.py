@@ -48,9 +48,7 @@ def check_chosen_pairs(arguments, work, options):
     sigma, probability = sized[claims].max(skipna=False)
     check(f"with the size, the highest significance is {sigma:.2f} sigma", sigma <= 1.5)
     # The best pair of a whole unlensed catalog sometimes has a fair probability too.
-    print(
-        f"  The highest catalog_probability is {probability:.3f}, and {sized['chance'].max():.3f} in a catalog."
-    )
+    print(f"  The highest probability is {probability:.3f}, and {sized['chance'].max():.3f} in a catalog.")
     rise = (sized["catalog_probability"] - sized["chance"]).max(skipna=False)
     check(f"no pair's is more than {rise:.3f} above that in its catalog", rise <= 0.05)
     change = (sized["log10_odds"] - sized["odds"]).abs().max()

@@ -7,9 +7,20 @@ from harness.analytic import Event, brute_force, compare_all, records_of
 from harness.events import tables_of
 from harness.pair_definition import define_pair
 from lensscan.model.detectors.antenna import sky_vectors
+from lensscan.model.population.lensed_density import lensed_table
+from lensscan.model.posterior import REFERENCE_MASS_DENSITY
+from lensscan.statistics.joint_posterior import draw_joint
 from lensscan.statistics.mixture_fit import fit_extrinsic, whiten, with_intrinsic
 from lensscan.statistics.pairs import compare_tile
-from lensscan.statistics.record import IS_COUPLED, LOG_EVIDENCE, REVISION, SKY, UNSAMPLED, rotate_sky
+from lensscan.statistics.record import (
+    IS_COUPLED,
+    LOG_EVIDENCE,
+    REVISION,
+    SKY,
+    UNSAMPLED,
+    log_evidence,
+    rotate_sky,
+)
 from lensscan.statistics.status import Status
 from lensscan.statistics.summary import summarise_event
 from lensscan.store.variables import SKY_OVERLAP_FLOOR
@@ -86,12 +97,15 @@ def test_the_most_distant_events_stay_within_the_range_of_the_kernels():
 
 
 def test_events_beyond_the_farthest_lensed_source_meet_in_their_nearer_tails():
-    """One plain draw in a thousand meets a source, so the definition needs many."""
+    """One plain draw in a thousand meets a source, so the reference takes many."""
     tables = tables_of("paper-log-uniform")  # which has no demagnified images
     records = records_of([Event(masses=(600.0, 350.0), distance=d) for d in (1e5, 1.03e5)], tables)
-    defined = define_pair(records, np.array([0, 1e5]), tables.population, np.random.default_rng(0), 400_000)
+    x = draw_joint(records, 400_000, np.random.default_rng(0), np.array([0, 1e5]))
+    lensed = lensed_table(tables.population, 2).density(x.mass_1, x.mass_2, list(x.distances))
+    prior = REFERENCE_MASS_DENSITY * x.distances.prod(axis=0) ** 2
+    expected = np.log10(np.mean(x.weight * lensed / prior)) - sum(map(log_evidence, records)) / np.log(10)
     values = compare_all(records, tables)
-    miss = abs(values.log10_coherence[0, 1] - defined.log10_coherence)
+    miss = abs(values.log10_coherence[0, 1] - expected)
     assert miss < 2 * values.log10_coherence_error[0, 1] < 1
 
 
