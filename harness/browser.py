@@ -36,3 +36,8 @@ def wait_for_table(page):
 def wait_for_pair(page):
     """Until the interactive page shows all of the chosen pair."""
     page.wait_for_selector("#pair[aria-busy=false]")
+
+
+def wait_for_matrix(page):
+    """Until the interactive page's matrix holds the best pairs of the whole store."""
+    page.wait_for_selector("#overview[aria-busy=false]")

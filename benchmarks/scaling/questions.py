@@ -17,9 +17,11 @@ import psutil
 
 import lensscan
 from benchmarks.scaling.meter import command_cost
-from harness.browser import browser_page, troubles_of, wait_for_pair, wait_for_table
+from benchmarks.speed.scan import yardstick
+from harness.browser import browser_page, troubles_of, wait_for_matrix, wait_for_pair, wait_for_table
 
-PARTNERS_TARGET, CLICK_TARGET = 3.0, 2.0  # s
+PARTNERS_TARGET = 3.0  # s
+FIRST_PAIR_TARGET, CLICK_TARGET = 4, 2  # in units of K, which is the time of one overlap by scipy
 MOST_SORTED = 1000  # events; for more, `rank --all` takes minutes
 COMMAND = [sys.executable, "-m", "lensscan"]
 
@@ -49,50 +51,68 @@ def partners(store):
 
 
 def page(store, picture=None):
-    server = psutil.Popen([*COMMAND, "explore", store, "--dashboard", "0"], stderr=subprocess.PIPE, text=True)
-    try:
-        address = re.search(r"http\S+", server.stderr.readline())[0]
-        with browser_page() as tab:
-            tab.set_default_timeout(120_000)
-            tab.set_viewport_size({"width": 1240, "height": 1060})
+    """The browser is started first, so that the page is opened as soon as its address is printed."""
+    print(f"K is {(unit := yardstick()):.2f} s.")
+    with browser_page() as tab:
+        tab.set_default_timeout(120_000)
+        tab.set_viewport_size({"width": 1240, "height": 1060})
+        start, command = time.perf_counter(), [*COMMAND, "explore", store, "--dashboard", "0"]
+        server = psutil.Popen(command, stderr=subprocess.PIPE, text=True)
+        try:
+            address = next(found[0] for line in server.stderr if (found := re.search(r"http\S+", line)))
+            print(f"until the address: {time.perf_counter() - start:.2f} s wall, {_cpu(server):.2f} s CPU")
             troubles = troubles_of(tab, address)
-            clicks = _look_around(tab, address, server, picture)
-        print(f"The server's memory: {server.memory_info().rss / 1e6:.0f} MB")
-    finally:
-        server.terminate()
-        server.wait()
+            first, *clicks = _look_around(tab, address, server, picture, unit)
+            print(f"The server's memory: {server.memory_info().rss / 1e6:.0f} MB")
+        finally:
+            server.terminate()
+            server.wait()
     assert not troubles, troubles
     print("No console message, and no outside request.")
-    return max(clicks) > CLICK_TARGET and f"a pair took over {CLICK_TARGET:g} s"
+    if first > FIRST_PAIR_TARGET * unit:
+        return f"the first pair took over {FIRST_PAIR_TARGET} K"
+    return max(clicks) > CLICK_TARGET * unit and f"a later pair took over {CLICK_TARGET} K"
 
 
-def _look_around(tab, address, server, picture):
-    """Returns the seconds from each click until the pair's three figures and its source were shown."""
+def _cpu(process):
+    return sum(process.cpu_times()[:2])
+
+
+def _look_around(tab, address, server, picture, unit):
+    """Returns the seconds until each pair's three figures and its source were shown.
+
+    The first pair is the best one, and its time counts from the opening of the page.
+    """
 
     def timed(title, act, wait):
-        start, before = time.perf_counter(), sum(server.cpu_times()[:2])
+        start, before = time.perf_counter(), _cpu(server)
         act()
         wait(tab)
-        wall = time.perf_counter() - start
-        print(f"{title}: {wall:.2f} s wall, {sum(server.cpu_times()[:2]) - before:.2f} s of the server's CPU")
+        wall, cpu = time.perf_counter() - start, _cpu(server) - before
+        print(
+            f"{title}: {wall:.2f} s wall ({wall / unit:.1f} K), server's CPU {cpu:.2f} s ({cpu / unit:.1f} K)"
+        )
         return wall
 
-    timed("first candidates", lambda: tab.goto(address), lambda tab: tab.wait_for_selector("#best tr"))
-    timed("then the best pair", lambda: None, wait_for_pair)
-    timed("then the whole table", lambda: None, wait_for_table)
+    def click(row):
+        return timed("click a pair", rows.nth(row).locator(".names").click, wait_for_pair)
+
+    pairs = [timed("open the page and its best pair", lambda: tab.goto(address), wait_for_pair)]
     rows = tab.locator("#best tr")
-    clicks = [timed("click a pair", rows.nth(row).locator(".names").click, wait_for_pair) for row in (2, 1)]
+    pairs.append(click(2))
+    timed("then the whole table", lambda: None, wait_for_table)
+    timed("then the whole matrix", lambda: None, wait_for_matrix)
+    pairs.append(click(1))
     timed("filter by delay", lambda: tab.fill("[name=min_delay]", "100"), wait_for_table)
     delays = tab.locator("#best .delay").evaluate_all("(cells) => cells.map((cell) => +cell.dataset.value)")
     assert min(delays) >= 100
-    clicks.append(timed("click a pair", rows.first.locator(".names").click, wait_for_pair))
+    pairs.append(click(0))
     if picture:
         tab.screenshot(path=picture)
     name = rows.first.locator(".names span").first.inner_text()
     timed("search for an event", lambda: tab.fill("[name=search]", name), wait_for_table)
     assert all(name in text for text in tab.locator("#best .names").all_inner_texts())
-    clicks.append(timed("click a pair", rows.nth(1).locator(".names").click, wait_for_pair))
-    return clicks
+    return [*pairs, click(1)]
 
 
 if __name__ == "__main__":

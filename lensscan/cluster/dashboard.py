@@ -22,9 +22,10 @@ from lensscan.cluster.page_server import PAGE, Query, Site
 
 # These times are choices, which trade a page that is up to date against the time of the scan.
 _INTERVAL = 0.25  # s between two updates of the progress
-_FINAL_WAIT = 3.0  # s for which a finished scan waits, at most, until an open page has shown its end
+_SILENCE = 10.0  # s for which a finished scan waits for an open page that asks nothing
+_FINAL_WAIT = 120.0  # s for which it waits, at most, until an open page has shown its end
 _ANSWER_TIMEOUT = 120.0  # s for which the scheduler waits for the client's answer to a question
-_ENDED = json.dumps({"error": "The scan no longer answers. `lensscan explore STORE` shows its results."})
+_ENDED = json.dumps({"error": "The scan no longer answers.", "unreachable": True})
 
 
 @contextmanager
@@ -131,4 +132,4 @@ def _take_answer(number: int, answer: str, dask_scheduler: Scheduler) -> None:
 
 
 async def _wait_for_viewers(dask_scheduler: Scheduler) -> None:
-    await dask_scheduler.http_application.settings[PAGE].site.wait_for_viewers(_FINAL_WAIT)
+    await dask_scheduler.http_application.settings[PAGE].site.wait_for_viewers(_SILENCE, _FINAL_WAIT)

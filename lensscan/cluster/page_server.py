@@ -56,6 +56,7 @@ class Site:
     state: Callable[[], Awaitable[dict[str, Any] | None]]  # gives the scan's progress
     ask: Callable[[str, Query], Awaitable[str]]  # gives the JSON that answers a topic and its query
     viewers: set["_Updates"] = field(default_factory=set)
+    open_questions: int = 0
 
     def routes(self) -> list[Any]:
         """Return the routes for Tornado. They match after any prefix, as Dask's dashboard may have one."""
@@ -69,12 +70,20 @@ class Site:
         }
         return [(f".*/{PAGE}{path}", handler, {"site": self}) for path, handler in handlers.items()]
 
-    async def wait_for_viewers(self, seconds: float) -> None:
-        """Wait at most `seconds` until each open page has drawn the present state."""
-        deadline = time.monotonic() + seconds
+    async def wait_for_viewers(self, silence: float, longest: float) -> None:
+        """Wait until each open page has drawn the present state, but for at most `longest` seconds.
+
+        The time that the answers take is not the pages' fault. They are given up only when they have asked
+        nothing for `silence` seconds, as a tab does that its browser has put to sleep.
+        """
+        start = heard = time.monotonic()
         for viewer in list(self.viewers):
             await viewer.send_state()
-        while any(viewer.is_behind for viewer in self.viewers) and time.monotonic() < deadline:
+        while any(viewer.is_behind for viewer in self.viewers):
+            now = time.monotonic()
+            heard = now if self.open_questions else heard
+            if now > min(heard + silence, start + longest):
+                return
             await asyncio.sleep(0.02)
 
 
@@ -135,7 +144,11 @@ class _Answer(_Handler):
             name: [self.decode_argument(each) for each in values]
             for name, values in self.request.query_arguments.items()
         }
-        self.reply(await self.site.ask(topic, query))
+        self.site.open_questions += 1
+        try:
+            self.reply(await self.site.ask(topic, query))
+        finally:
+            self.site.open_questions -= 1
 
 
 class _Updates(_Handler, WebSocketHandler):

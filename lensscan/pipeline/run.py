@@ -212,7 +212,8 @@ class ScanRun:
             with self.display.bar(title, count) as advance:
                 for some in tasks:
                     results |= some
-                    self.tally.add_events(len(some))
+                    skipped = sum(isinstance(result, LeftOut) for result in some.values())
+                    self.tally.add_events(len(some) - skipped, skipped)
                     advance(len(some))
         return results
 

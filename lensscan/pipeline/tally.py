@@ -1,6 +1,7 @@
 """Count how far a scan has come for the live page, in a size that hardly grows with the scan."""
 
 import heapq
+import itertools
 import math
 import threading
 import time
@@ -17,6 +18,7 @@ from lensscan.store.tiles import Tile, count_pairs
 # These are choices, and change only what the live page shows.
 _MAP_SIDE = 100  # the most cells along a side of the map of tiles; beyond that, a cell holds several tiles
 _RATE_WINDOW = 30.0  # s over which the rate of work is averaged
+_SCANS = itertools.count()  # numbers the scans of a watch, since two of them may end with the same counts
 
 
 class _Count:
@@ -49,7 +51,7 @@ class Tally:
         self.stage = "Starting"
         self.events, self.pairs = _Count(), _Count()
         self.arithmetic_seconds = 0.0
-        self._about = {"store": location.rpartition("/")[2], "model": model}
+        self._about = {"store": location.rpartition("/")[2], "model": model, "revision": next(_SCANS)}
         self._guard = threading.Lock()
         self._histogram = np.zeros(BINS, np.int64)
         self._best: list[BestPair] = []
@@ -66,10 +68,18 @@ class Tally:
                 _Count(count_pairs(total)),
             )
 
-    def add_events(self, count: int) -> None:
-        """Count this many more events as fitted or imported."""
+    def add_events(self, count: int, skipped: int) -> None:
+        """Count this many more events as fitted or imported. Each `skipped` file leaves the total."""
         with self._guard:
             self.events.add(count, count)
+            self.events.total -= skipped
+            self.pairs.total = count_pairs(self.events.total)
+
+    def start_watching(self, n_events: int) -> None:
+        """Show a finished store of so many events, whatever became of the latest arrival."""
+        pairs = count_pairs(n_events)
+        with self._guard:
+            self.stage, self.events, self.pairs = "Watching", _Count(n_events, n_events), _Count(pairs, pairs)
 
     def start_pairs(self, store: ScanStore) -> None:
         """Begin to count the pairs of a store whose events are written."""
@@ -77,6 +87,9 @@ class Tally:
         names, gps = store.read("name"), store.read("gps")
         with self._guard:
             self.stage, self.pairs = "Comparing pairs", _Count(count_pairs(store.n_events))
+            self.events = _Count(
+                store.n_events, store.n_events
+            )  # A second copy of an event has been left out.
             self._names, self._gps = names, gps
             self._tiles_in_cell = -(-blocks // _MAP_SIDE)
             sides = np.bincount(np.arange(blocks) // self._tiles_in_cell)

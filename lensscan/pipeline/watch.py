@@ -94,7 +94,7 @@ def watch_sources(
                 taken.update(set(store.read("file").tolist()) - held)
             if not has_waited:
                 scanner.warm_up()
-            scanner.tally.stage = "Watching"
+            scanner.tally.start_watching(0 if store is None else store.n_events)
             scanner.display.say("Watching for new files. Ctrl-C stops.")
             try:
                 entries, has_waited = arrivals.wait(), True

@@ -11,6 +11,7 @@ from lensscan.model.numerics import Array
 from lensscan.reporting.markup import embed
 from lensscan.reporting.plots.candidate import odds_plot, posterior_plot
 from lensscan.reporting.plots.source import sky_plot
+from lensscan.reporting.tables import rows_with_bounds
 from lensscan.results.candidate import Candidate
 from lensscan.results.scan import Scan
 
@@ -22,13 +23,14 @@ def described_pairs(scan: Scan, ranked: pd.DataFrame) -> list[dict[str, Any]]:
     """Return the rows of a table of `rank` as dicts, with each pair's `rank` and its events' `flags`.
 
     A flag that every event has is left out, and so are "no_phase" and the flags that every alert has. In any
-    case, `alerts` and `needs_joint` name the pair's events with those flags.
+    case, `alerts` and `needs_joint` name the pair's events with those flags. A pair that was screened out
+    has upper bounds for its C, B and odds.
     """
     flags = dict(zip(scan.names.tolist(), scan.flags, strict=True))
     usual = set(scan.flags[0]).intersection(*scan.flags) | {"no_phase"}
     if "p_astro_1" in ranked:
         ranked = ranked.assign(lower_p_astro=np.fmin(ranked["p_astro_1"], ranked["p_astro_2"]))
-    pairs = ranked.to_dict("records")
+    pairs = rows_with_bounds(ranked)
     for rank, pair in enumerate(pairs, start=1):
         own = {name: flags[name] for name in (pair["event_1"], pair["event_2"])}
         either = dict.fromkeys(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lensscan.model.numerics import DAY
-from lensscan.reporting.tables import TYPESET, Typeset, UpperBound, latex_number, latex_text, with_bounds
+from lensscan.reporting.tables import TYPESET, Typeset, UpperBound, latex_number, latex_text, rows_with_bounds
 from lensscan.reporting.wording import STATISTICS, is_upper_bound
 from lensscan.results.scan import Scan
 from lensscan.store.background import STATISTICS as BACKGROUND_STATISTICS
@@ -56,7 +56,7 @@ def paper_table(scan: Scan, parts: Iterable[pd.DataFrame], by: str) -> pd.DataFr
     }
     for model in models:
         headings[f"{_B}_{model}"] = f"{_HEADINGS[_B]} ({latex_text(model.replace('_', '-'))})"
-    rows = [[_cell(name, row) for name in headings] for row in with_bounds(ranked).to_dict("records")]
+    rows = [[_cell(name, row) for name in headings] for row in rows_with_bounds(ranked)]
     numbers = [{key: value for _, values in row for key, value in values.items()} for row in rows]
     table = pd.DataFrame(numbers, columns=None if numbers else list(headings))
     caption = _caption(scan, by, headings)

@@ -147,6 +147,13 @@ def with_bounds(table: DataFrame) -> DataFrame:
     return table.assign(**columns)
 
 
+def rows_with_bounds(table: DataFrame) -> list[dict[str, Any]]:
+    """Return the rows of `with_bounds` as dicts. Pandas' `to_dict` would make plain numbers of the bounds."""
+    return [
+        dict(zip(table, row, strict=True)) for row in with_bounds(table).itertuples(index=False, name=None)
+    ]
+
+
 def text_cell(name: str, value: Any) -> str:
     """Return a value of the column `name` as text. Floats get three decimals, or three digits if tiny."""
     if _is_missing(value):

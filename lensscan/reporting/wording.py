@@ -11,6 +11,7 @@ import numpy as np
 
 from lensscan.catalog.segments import describe_on_times as describe_on_times  # for the templates
 from lensscan.model.numerics import DAY
+from lensscan.reporting.tables import UpperBound
 from lensscan.results.rate import Rate
 from lensscan.statistics.tails import Mark
 from lensscan.store.background import CAVEATS, LENSED_PAIRS
@@ -233,6 +234,8 @@ def duration(days: float) -> str:
 
 def fixed(value: float, decimals: int = 2) -> str:
     """Return a number with so many decimals and a typographic minus. NaN becomes a dash."""
+    if isinstance(value, UpperBound):
+        return f"< {fixed(float(value), decimals)}"
     if math.isnan(value):
         return "\N{EN DASH}"
     return f"{value:.{decimals}f}".replace("inf", "∞").replace("-", "\N{MINUS SIGN}")
@@ -240,6 +243,8 @@ def fixed(value: float, decimals: int = 2) -> str:
 
 def measured(value: float, error: float) -> str:
     """Return a value and its error to two decimals, or a word for a value that is not finite."""
+    if isinstance(value, UpperBound):
+        return f"bound of {value:.2f}"
     if math.isnan(value):
         return "undefined"
     if math.isinf(value):

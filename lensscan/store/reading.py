@@ -56,7 +56,10 @@ class ScanStore:
         self.nodes = listed_nodes(metadata)
         self.format = open_format(str(location), metadata, self.nodes, self._read_stored, writable=writable)
         if not self.nodes:
-            raise InputError(f"{location}: the scan stopped before its events were written. Run it again.")
+            raise InputError(
+                f"{location}: its events are not written yet. Let the scan go on, or run it again if it has "
+                "stopped."
+            )
         self._arrays: dict[str, ChunkedArray] = {}
         self.tile_size: int = self.attributes["tile_size"]
         self.n_events: int = self.nodes["gps"]["shape"][0]

@@ -8,11 +8,11 @@ from urllib.request import Request, urlopen
 import pytest
 
 import lensscan
-from harness.browser import CHROMIUM, browser_page, troubles_of, wait_for_pair, wait_for_table
 from harness.samples import made_up_store, random_pairs
 from lensscan.cluster.page_server import is_own_host
 from lensscan.reporting.live import answers
-from tests.reporting.catalog import FORMULA, SCRIPT
+from lensscan.results.scan import EVERY_PAIR, Scan
+from lensscan.store.tiles import upper_tiles, write_tile
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def ask(url, topic, **query):
 
 
 def listed(answer):
-    rows = re.findall('"names"><span>(.*?)</span> <span>(.*?)</span>', answer["html"])
+    rows = re.findall('"names"><span>(.*?)</span>\\s+<span>(.*?)</span>', answer["html"])
     return [list(map(unescape, names)) for names in rows]
 
 
@@ -98,38 +98,24 @@ def test_an_unfinished_store_shows_as_such(tmp_path):
     assert "still pending" in answer["html"]
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="no Chromium")
-def test_a_user_filters_hovers_and_clicks_and_the_store_is_untouched(store):
-    before = {path: path.stat().st_mtime_ns for path in store.rglob("*")}
-    with lensscan.explore(store, dashboard="0") as server, browser_page() as page:
-        troubles = troubles_of(page, server.url)
-        page.goto(server.url)
-        wait_for_pair(page)
-        assert page.inner_text("#stage") == "Finished"
-        assert page.locator("#pair-title button").all_inner_texts() == [SCRIPT, FORMULA]
-        assert page.locator("#pair img").count() == 3
-        assert "If lensed, the source lies at redshift" in page.inner_text("#source")
+def test_a_search_that_was_broken_off_takes_in_the_tiles_that_were_finished_since(tmp_path, monkeypatch):
+    monkeypatch.setattr(answers, "_READING_TIME", 0)
+    pairs = random_pairs(9, seed=2)
+    store = made_up_store(tmp_path / "store", pairs, tile_size=3, pending=[(0, 1)])
+    best = answers.BestPairs(Scan(store), "log10_odds", EVERY_PAIR).advance()
+    (tile,), gps = (each for each in upper_tiles(9, 3) if each.position == (0, 1)), store.read("gps")
+    part = {name: array[tile.rows, tile.columns] for name, array in pairs.items()}
+    write_tile(store, tile, part, gps[tile.rows], gps[tile.columns])
+    while not best.advance().is_current:
+        pass
+    assert (len(best.rows), best.has_pending) == (len(ranked(store.location)), False)
 
-        page.fill("[name=search]", FORMULA)
-        wait_for_table(page)
-        shown = page.locator("#best .names span").all_inner_texts()
-        assert shown == [name for pair in ranked(store, event=FORMULA) for name in pair]
 
-        names = lensscan.events(store).sort_values("gps")["name"].tolist()
-        pair = sorted(["far", "no_spin"], key=names.index)
-        box, margin = page.locator("#matrix").bounding_box(), 92
-        x, y = ((names.index(name) + 0.5) / len(names) * (box["width"] - margin) for name in pair)
-        page.mouse.move(box["x"] + margin + x, box["y"] + y)
-        assert page.inner_text("#tooltip").splitlines()[:2] == pair
-        page.mouse.click(box["x"] + margin + x, box["y"] + y)
-        wait_for_pair(page)
-        assert "were screened out" in page.inner_text("#facts")
-        assert "agree poorly" in page.inner_text("#source")
-
-        whole = page.evaluate("document.getElementById('matrix').toDataURL()")
-        page.click("#zoom-in")
-        assert page.evaluate("document.getElementById('matrix').toDataURL()") != whole
-        page.set_viewport_size({"width": 380, "height": 740})
-        assert page.evaluate("document.documentElement.scrollWidth") == 380
-        assert troubles == []
-    assert {path: path.stat().st_mtime_ns for path in store.rglob("*")} == before
+@pytest.mark.parametrize("options", [{}, {"min_delay": 9}, {"by": "log10_sky_overlap", "max_delay": 2}])
+def test_a_leader_is_named_only_once_it_is_certain(served, monkeypatch, options):
+    monkeypatch.setattr(answers, "_READING_TIME", 0)
+    source, query = answers.Answers(served[0]), {name: [str(value)] for name, value in options.items()}
+    leaders = []
+    while (answer := source.to("candidates", query))["more"]:
+        leaders.append(answer["leader"])
+    assert {tuple(each) for each in leaders if each} == {tuple(ranked(served[0], **options)[0])}

@@ -1,12 +1,14 @@
 import json
+import time
 from urllib.request import urlopen
 
 import numpy as np
 import pytest
+from tornado.websocket import websocket_connect
 
 import lensscan
-from harness.browser import CHROMIUM, browser_page, troubles_of
 from harness.samples import made_up_store, random_pairs, threaded_client
+from lensscan.cluster import dashboard
 from lensscan.cluster.dashboard import live_page
 from lensscan.pipeline.pairs import TileResult, digest_tile
 from lensscan.pipeline.tally import Tally
@@ -59,25 +61,12 @@ def test_the_first_releases_routes_answer(client, tmp_path, route, media_type):
         assert reply.read()
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="no Chromium")
-def test_the_page_follows_a_scan_and_shows_its_end_after_the_cluster_has_gone(tallied):
-    store, tally, steps = tallied
-    with browser_page() as page:
-        with (
-            threaded_client(workers=1) as client,
-            scan_page(client, store.location) as link,
-            live_page(client, tally.state),
-        ):
-            troubles = troubles_of(page, link)
-            page.goto(link)
-            page.wait_for_selector("#pairs:text-is('0')")
-            next(steps)
-            page.wait_for_selector("#pairs:text-is('10')")
-            assert page.inner_text("#best .names").startswith("<img src=x>")
-            assert page.locator("#map rect").count() == 6
-            list(steps)
-            tally.stage = "Finished"
-        page.wait_for_timeout(300)
-        assert [page.inner_text(part) for part in ("#stage", "#pairs")] == ["Finished", "66"]
-        assert page.locator("#best tr").count() == len(lensscan.rank(store.location, top=200))
-        assert troubles == []
+def test_a_finished_scan_gives_up_a_page_that_asks_nothing(client, tallied, monkeypatch):
+    monkeypatch.setattr(dashboard, "_SILENCE", 0.2)
+    store, tally, _ = tallied
+    with scan_page(client, store.location) as link, live_page(client, tally.state):
+        viewer = client.sync(websocket_connect, f"{link.replace('http', 'ws')}/updates")
+        client.sync(viewer.read_message)
+        start = time.monotonic()
+    assert 0.2 < time.monotonic() - start < 10
+    client.loop.add_callback(viewer.close)

@@ -136,6 +136,8 @@ def test_the_papers_table_is_typeset_with_rounded_values_and_a_caption(store, tm
     value, error = whole.loc[0, ["log10_coherence", "log10_coherence_error"]]
     assert rf"twin\_a & twin\_b & $7.00$ & ${value:.2f} \pm {error:.2f}$" in text
     assert np.all(abs(table[B] - whole[B]) < table[f"{B}_error"] / 2)
+    screened = lensscan.rank(store, event=["far", "twin_a"], columns="paper")
+    assert sum(cell.startswith("$<") for cell in screened.attrs["typeset"].rows[0]) == 3  # C, B and the odds
 
 
 def test_a_simulated_catalogs_true_pairs_are_marked_and_counted(client, tmp_path, caplog):

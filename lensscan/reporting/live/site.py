@@ -4,14 +4,16 @@ A store is a scan's saved output.
 """
 
 import logging
+import shlex
 import threading
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lensscan.cluster.page_server import PageServer, Query
 from lensscan.errors import InputError
 from lensscan.reporting.tables import strict_json
+from lensscan.store.reading import find_root, listed_nodes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _STATIC = Path(__file__).parent / "static"
+# The page no longer uses sorting.js, but its route was released.
 _FROM_REPORT = [Path(__file__).parents[1] / "templates" / name for name in ("page.css", "sorting.js")]
 
 
@@ -33,8 +36,11 @@ def scan_page(client: "Client", location: str) -> AbstractContextManager[str]:
 
 def store_page(location: str, address: str) -> PageServer:
     """Start a server at HOST:PORT for the page of the store at `location`, and return it."""
-    lazy = _LazyAnswers(location)
-    return PageServer(address, _files(), lazy.answers().progress, lazy.answer)
+    from lensscan.reporting.live.answers import Answers, load_libraries
+
+    answers = Answers(location)
+    load_libraries()
+    return PageServer(address, _files(), answers.progress, _LazyAnswers(location, answers).answer)
 
 
 def _files() -> dict[str, bytes]:
@@ -42,26 +48,33 @@ def _files() -> dict[str, bytes]:
 
 
 class _LazyAnswers:
-    """The page's answers, set up at the first question. A scan that nobody watches never imports them."""
+    """The page's answers as JSON. Without `answers`, the store is one that a scan is writing.
 
-    def __init__(self, location: str) -> None:
-        self._location, self._lock = location, threading.Lock()
-        self._answers: Answers | None = None
+    They are then set up at the first question, so a scan that nobody watches never imports them.
+    """
 
-    def answers(self) -> "Answers":
-        with self._lock:
-            if self._answers is None:
-                from lensscan.reporting.live.answers import Answers
-
-                self._answers = Answers(self._location)
-            return self._answers
+    def __init__(self, location: str, answers: "Answers | None" = None) -> None:
+        self._location, self._answers, self._lock = location, answers, threading.Lock()
 
     def answer(self, topic: str, query: Query) -> str:
         """Return the answer as JSON. An error is an answer too, which the page shows instead of a result."""
         try:
-            return strict_json(self.answers().to(topic, query))
+            answer = self._to(topic, query)
         except (InputError, OSError) as error:
-            return strict_json({"error": str(error)})
+            answer = {"error": str(error)}
         except Exception as error:
             logger.warning("The page's question %r failed: %r", topic, error)
-            return strict_json({"error": f"lensscan failed to answer: {error!r}"})
+            answer = {"error": f"lensscan failed to answer: {error!r}"}
+        if topic == "catalog":  # The page offers this when its server has gone.
+            answer = answer | {"command": shlex.join(["lensscan", "explore", self._location])}
+        return strict_json(answer)
+
+    def _to(self, topic: str, query: Query) -> dict[str, Any]:
+        with self._lock:
+            from lensscan.reporting.live.answers import Answers
+
+            if self._answers is None:
+                if not listed_nodes(find_root(self._location)):
+                    return {"error": "Candidates appear as the pairs are compared.", "waiting": True}
+                self._answers = Answers(self._location)
+        return self._answers.to(topic, query)

@@ -1,59 +1,83 @@
-// Follows the scan, and asks the server for what the user chooses. Names come from users' files: here they
-// are only ever set as text, and the HTML that the server sends comes from templates that escape them.
+// Shows the view that the address names, and follows the scan. The address holds the whole view:
+//
+//   #search=...&by=...&min_delay=...&max_delay=...&min_p_astro=...&run=...&event=FIRST&event=SECOND
+//
+// A click or a keystroke only changes the address. The server then says which rows and which pair that means.
+// Names come from users' files: here they are only ever set as text, and the HTML that the server sends comes
+// from templates that escape them.
 import { Matrix } from "./lensscan/matrix.js";
-import { byId, showProgress, showStage } from "./lensscan/progress.js";
+import { byId, showEnd, showProgress } from "./lensscan/progress.js";
 
+// These times are choices.
 const TYPING = 180; // ms of quiet before a filter is applied
-const PARTS = ["facts", "odds", "posteriors", "sky", "source"]; // of a pair, quickest first
-const form = byId("filters");
-const matrix = new Matrix(byId("matrix"), (names) => choose(names, true));
-let [state, online, atWork] = [null, true, true];
+const REST = 4; // Reading takes a working scan's processor, so the page then rests so many times as long.
+const WATCHING = 5000; // ms between two checks for what other commands add to a watched store
+const PARTS = ["facts", "odds", "posteriors", "source", "sky"]; // of a pair, quickest first
+const ODDS = "log10_odds";
 
-async function ask(topic, query = {}) {
-  if (!online) return { error: "The page is no longer connected." };
-  try {
-    return await (await fetch(`lensscan/${topic}?${new URLSearchParams(query)}`)).json();
-  } catch {
-    return { error: "The server does not answer." };
-  }
-}
+const form = byId("filters");
+const fields = [...form.elements].filter((field) => field.name);
+const matrix = new Matrix(byId("matrix"), (names) => choose(names));
+const socket = new WebSocket(new URL("lensscan/updates", location.href).href.replace(/^http/, "ws"));
+let [state, stateNumber, online, atWork, hasPairs] = [null, 0, true, true, false];
+let catalog = {}; // the server's answer on the store as a whole
 
 function element(tag, className, textContent, more = {}) {
   return Object.assign(document.createElement(tag), { className, textContent, ...more });
 }
 
-function fill(target, answer) {
-  if (answer.error) target.replaceChildren(element("span", "error", answer.error));
-  else target.innerHTML = answer.html;
+// The address
+
+const address = () => new URLSearchParams(location.hash.slice(1));
+const addressed = (...names) => new URLSearchParams([...address()].filter(([name]) => names.includes(name)));
+let lastCause = null;
+
+// Changes in a row with the same `cause`, such as the letters of one word, are one step for the Back button.
+function go(changes, cause = null, replace = cause !== null && cause === lastCause) {
+  const next = address();
+  for (const [name, values] of Object.entries(changes)) {
+    next.delete(name);
+    for (const value of [values].flat()) if (value && !(name === "by" && value === ODDS)) next.append(name, value);
+  }
+  if (`${next}` !== `${address()}`) {
+    history[replace ? "replaceState" : "pushState"](null, "", `#${next}`);
+    if (!replace) lastCause = cause;
+  }
+  showAddress();
 }
 
-// The candidates
+function choose(names, cause = null) {
+  if (online) go({ event: names }, cause);
+  if (!cause) byId(online ? "pair" : "ended").scrollIntoView({ block: "nearest", behavior: "smooth" });
+}
 
-const rows = () => [...(byId("best")?.rows ?? [])];
-const namesIn = (row) => [...row.querySelectorAll(".names span")].map((name) => name.textContent);
-let tableRequest = 0;
+// The form
 
-async function loadTable(byUser = false) {
-  const [request, target] = [++tableRequest, byId("table")];
-  target.classList.toggle("busy", byUser);
-  const answer = await ask("candidates", new FormData(form));
-  if (request !== tableRequest) return;
-  target.classList.remove("busy");
-  target.ariaBusy = Boolean(answer.more);
-  if (answer.error && !online) return; // what was shown stays
-  const sorted = target.querySelector("th[aria-sort]");
-  const scrolled = target.querySelector(".scroll")?.scrollTop ?? 0;
-  fill(target, answer);
-  const table = target.querySelector("table");
-  if (table) {
-    makeSortable(table);
-    const same = [...table.tHead.rows[0].cells].find((heading) => heading.textContent === sorted?.textContent);
-    if (same) sortTable(table, same.cellIndex, sorted.getAttribute("aria-sort") === "descending");
-    if (!byUser) table.parentElement.scrollTop = scrolled;
+let typing = null;
+
+function applyForm(cause = null) {
+  clearTimeout(typing);
+  typing = null;
+  go(Object.fromEntries(fields.map((field) => [field.name, field.value])), cause);
+}
+
+function offer(select, labels, chosen) {
+  const options = Object.entries({ ...labels, [chosen]: labels[chosen] ?? chosen });
+  if (select.dataset.offered !== (select.dataset.offered = JSON.stringify(options))) {
+    select.replaceChildren(...options.map(([value, label]) => new Option(label, value)));
   }
-  matrix.marked = answer.found ?? [];
-  markChoice();
-  if (answer.more) await loadTable();
+}
+
+function showForm() {
+  const [view, runs] = [address(), catalog.runs ?? []];
+  offer(form.by, catalog.rankings ?? { [ODDS]: "odds" }, view.get("by") || ODDS);
+  offer(form.run, { "": "all", ...Object.fromEntries(runs.map((run) => [run, run])) }, view.get("run") ?? "");
+  form.min_p_astro.parentElement.hidden = !catalog.with_p_astro && !view.has("min_p_astro");
+  form.run.parentElement.hidden = runs.length < 2 && !view.has("run");
+  for (const field of typing ? [] : fields) {
+    const value = view.get(field.name) || (field === form.by ? ODDS : "");
+    if (field.value !== value) field.value = value;
+  }
 }
 
 function suggestNames() {
@@ -62,19 +86,43 @@ function suggestNames() {
   byId("names").replaceChildren(...(fitting.length > 1 ? fitting.slice(0, 40) : []).map((name) => new Option("", name)));
 }
 
-let typing;
-function filterSoon() {
+form.addEventListener("input", ({ target }) => {
+  if (target.tagName === "SELECT") return applyForm();
   clearTimeout(typing);
-  tableRequest++; // an answer that is on its way is for the old filters
   byId("table").ariaBusy = true;
-  typing = setTimeout(() => (suggestNames(), loadTable(true)), TYPING);
-}
-form.addEventListener("input", filterSoon);
-form.addEventListener("reset", filterSoon);
+  typing = setTimeout(() => (suggestNames(), applyForm(target.name)), TYPING);
+});
+form.addEventListener("focusout", () => (lastCause = null));
 form.addEventListener("submit", (event) => event.preventDefault());
+byId("clear").onclick = () => (fields.forEach((field) => (field.value = "")), applyForm());
+
+// The table's rows and headings
+
+const namesIn = (row) => [...row.querySelectorAll(".names span")].map((name) => name.textContent);
+
+function markChoice() {
+  for (const row of byId("best")?.rows ?? []) {
+    row.setAttribute("aria-selected", namesIn(row).every((name) => matrix.chosen.includes(name)));
+  }
+  matrix.draw();
+}
+
+// A heading that `rank` can order by asks for that order. The page itself sorts nothing.
+function showOrder(headings) {
+  const by = address().get("by") || ODDS;
+  for (const heading of headings) {
+    const { column } = heading.dataset;
+    heading.ariaSort = column === by ? "descending" : null;
+    if (column !== by && !catalog.rankings?.[column]) continue;
+    const button = element("button", "", "", { title: "List the highest values first", onclick: () => online && go({ by: column }) });
+    button.append(...heading.childNodes);
+    heading.append(button);
+  }
+}
+
 byId("table").addEventListener("click", ({ target }) => {
   const row = target.closest("tbody tr");
-  if (row) choose(namesIn(row), true);
+  if (row) choose(namesIn(row));
 });
 byId("table").addEventListener("keydown", (event) => {
   const row = event.target.closest("tbody tr");
@@ -82,109 +130,184 @@ byId("table").addEventListener("keydown", (event) => {
   if (!next) return;
   event.preventDefault();
   next.focus();
-  choose(namesIn(next));
+  choose(namesIn(next), "keys");
 });
 
-// One pair
+// The panels. Each shows the answer to one question, which it asks again when the store has changed.
 
-let [pairRequest, drawing] = [0, Promise.resolve()];
+class Panel {
+  shown = null; // the query that it shows an answer to
+  version = null; // of the store, at that answer
+  answer = {};
+  askedAt = 0;
 
-function markChoice() {
-  for (const row of rows()) {
-    row.setAttribute("aria-selected", namesIn(row).every((name) => matrix.chosen.includes(name)));
+  // `query` gives the question that the address asks, or null if there is none to ask yet.
+  constructor(topic, query, show, storeVersion) {
+    Object.assign(this, { topic, query, show, storeVersion });
   }
-  matrix.draw();
+
+  get isNew() { return this.query() !== null && `${this.query()}` !== this.shown; }
+  get isOutdated() { return this.query() !== null && (this.answer.more || this.version !== this.storeVersion(this)); }
+
+  async update() {
+    const [query, isNew, versions] = [`${this.query()}`, this.isNew, storeVersions()];
+    this.askedAt = performance.now();
+    const answer = await ask(this.topic, query);
+    if (query !== `${this.query()}`) return; // The user has gone on.
+    [this.shown, this.answer] = [query, answer];
+    this.version = this.storeVersion(this, versions);
+    if (isNew || !answer.unreachable) this.show(answer, isNew); // A lost server takes nothing off the page.
+  }
 }
 
-function partnersButton(name, className) {
-  const onclick = () => online && ((form.search.value = name), loadTable(true));
-  return element("button", className, name, { title: "Show this event's partners", onclick });
+async function ask(topic, query) {
+  if (!online) return { error: "The page is no longer connected.", unreachable: true };
+  try {
+    return await (await fetch(`lensscan/${topic}?${query}`)).json();
+  } catch {
+    return { error: "The server does not answer.", unreachable: true };
+  }
 }
 
-function choose(names, reveal = false) {
-  if (!online) return byId("ended").scrollIntoView({ block: "nearest", behavior: "smooth" });
-  const [request, query] = [++pairRequest, names.map((name) => ["event", name])];
+function fill(target, answer) {
+  if (answer.error) target.replaceChildren(element("span", answer.waiting ? "note" : "error", answer.error));
+  else target.innerHTML = answer.html;
+}
+
+// The events and with them the odds change with the revision. Between two revisions, pairs are only added.
+function storeVersions() {
+  const progress = JSON.stringify([atWork, state?.pairs.done, state?.pairs.total, state?.revision]);
+  const tick = state?.stage === "Watching" ? Math.floor(performance.now() / WATCHING) : 0;
+  return { catalog: `${progress} ${tick}`, events: `${catalog.revision}`, pairs: `${progress} ${catalog.revision}` };
+}
+const following = (kind) => (panel, versions = storeVersions()) => versions[panel.answer.error && kind === "events" ? "pairs" : kind];
+
+// It is asked at once, so that a scan loads what the answers need while it is still at work.
+const catalogPanel = new Panel("catalog", () => state && "", (answer) => {
+  catalog = { ...catalog, ...answer };
+  showForm();
+}, following("catalog"));
+
+const tablePanel = new Panel("candidates", () => (hasPairs ? addressed(...fields.map((field) => field.name)) : null), (answer, isNew) => {
+  const target = byId("table");
+  const scrolled = isNew ? 0 : target.querySelector(".scroll")?.scrollTop;
+  const focused = document.activeElement.closest("#best tr")?.sectionRowIndex;
+  fill(target, answer);
+  showOrder(target.querySelectorAll("th"));
+  target.querySelector(".scroll")?.scrollTo(0, scrolled);
+  byId("best")?.rows[focused]?.focus({ preventScroll: true });
+  matrix.marked = answer.found ?? [];
+  markChoice();
+}, following("pairs"));
+
+const matrixPanel = new Panel("matrix", () => (hasPairs ? "" : null), (answer) => {
+  if (answer.error) return;
+  matrix.show(answer);
+  suggestNames();
+}, following("pairs"));
+
+const partPanels = PARTS.map((part) => new Panel("pair", () => {
+  if (!hasPairs || !address().has("event")) return null;
+  return `${addressed("event", ...(part === "facts" ? ["by"] : []))}&part=${part}`;
+}, (answer) => {
+  const isRepeated = part !== "facts" && answer.error && answer.error === partPanels[0].answer.error;
+  fill(byId(part), isRepeated ? { html: "" } : answer);
+  if (part === "facts") showNames(answer.names ?? address().getAll("event"), Boolean(answer.names));
+}, following("events")));
+
+// Only the server knows which of the two is the earlier, and what a short name stands for.
+function showNames(names, areKnown) {
+  const button = (name, index) => element("button", areKnown ? ["earlier", "later"][index] : "", name, {
+    title: "Show this event's partners",
+    onclick: () => online && go({ search: name }),
+  });
+  const parts = names.flatMap((name, index) => [" and ", button(name, index)]).slice(1);
+  byId("pair-title").replaceChildren(...(names.length ? parts : ["Choose a pair"]));
   matrix.chosen = names;
   markChoice();
-  history.replaceState(null, "", `#${new URLSearchParams(query)}`);
-  byId("pair").classList.add("chosen");
-  byId("pair").ariaBusy = true;
-  byId("pair-title").replaceChildren(partnersButton(names[0], "earlier"), " and ", partnersButton(names[1], "later"));
-  for (const part of PARTS) byId(part).replaceChildren();
-  if (reveal) byId("pair").scrollIntoView({ block: "nearest", behavior: "smooth" });
-  // One request at a time, so that the server never draws for a pair that the user has left.
-  drawing = drawing.then(async () => {
-    for (const part of PARTS) {
-      const answer = request === pairRequest && (await ask("pair", [...query, ["part", part]]));
-      if (request !== pairRequest) return;
-      fill(byId(part), answer);
-      if (answer.error) break;
+}
+
+let shownPair = null;
+
+// Nothing of another pair stays on the page while the answers are on their way.
+function showAddress() {
+  showForm();
+  if (shownPair !== (shownPair = `${addressed("event")}`)) {
+    showNames(address().getAll("event"), false);
+    byId("pair").classList.toggle("chosen", shownPair !== "");
+    PARTS.forEach((part, index) => (byId(part).replaceChildren(), (partPanels[index].shown = null)));
+  }
+  showBusy();
+  work();
+}
+
+function showBusy() {
+  const isBusy = (panel) => panel.query() === null || panel.isNew || Boolean(panel.isOutdated && online);
+  byId("table").classList.toggle("busy", tablePanel.isNew);
+  byId("facts").classList.toggle("busy", partPanels[0].isNew);
+  byId("table").ariaBusy = typing !== null || isBusy(tablePanel);
+  byId("overview").ariaBusy = isBusy(matrixPanel);
+  byId("pair").ariaBusy = partPanels.some(isBusy);
+  byId("hint").hidden = hasPairs && shownPair !== "";
+}
+
+// The order of the questions
+
+const panels = [catalogPanel, tablePanel, ...partPanels, matrixPanel];
+let [isWorking, restedAt] = [false, 0];
+
+// What the user has just asked for comes first. The rest take turns, so that none waits for ever.
+function nextPanel() {
+  if (catalogPanel.isOutdated && !atWork && online) return catalogPanel;
+  const asked = panels.find((panel) => panel.isNew);
+  if (asked || !online || (atWork && performance.now() < restedAt)) return asked;
+  return panels.filter((panel) => panel.isOutdated).sort((a, b) => a.askedAt - b.askedAt)[0];
+}
+
+// One question at a time, so that the server never works on a view that the user has left.
+async function work() {
+  if (isWorking) return;
+  isWorking = true;
+  try {
+    for (let panel; (panel = nextPanel()); ) {
+      const start = performance.now();
+      await panel.update();
+      if (panel !== catalogPanel) restedAt = performance.now() + REST * (performance.now() - start);
+      // A scan that ends takes the server with it, and should not wait for a pair that nobody chose.
+      const staysUp = online && (!state.client || state.stage === "Watching");
+      const { leader } = tablePanel.answer;
+      if (staysUp && leader && !tablePanel.isNew && !address().has("event")) go({ event: leader }, null, true);
+      showBusy();
     }
-    byId("pair").ariaBusy = false;
-  });
-}
-
-// The whole page
-
-function offerFilters({ runs, with_p_astro }) {
-  form.min_p_astro.parentElement.hidden = !with_p_astro;
-  form.run.parentElement.hidden = runs.length < 2;
-  if (form.run.length !== runs.length + 1) {
-    const chosen = form.run.value;
-    form.run.replaceChildren(new Option("all", ""), ...runs.map((run) => new Option(run, run, false, run === chosen)));
+  } finally {
+    isWorking = false;
   }
-}
-
-async function refresh() {
-  for (let more = true; more && online; ) {
-    const answer = await ask("matrix");
-    if (!answer.error) {
-      matrix.show(answer);
-      offerFilters(answer);
-      suggestNames();
-    }
-    more = answer.more;
-    if (!answer.error || !atWork) await loadTable();
-  }
-  // A scan that has just finished is about to take the server with it.
-  const hasTime = !state.client || state.stage === "Watching";
-  const linked = new URLSearchParams(location.hash.slice(1)).getAll("event");
-  if (!matrix.chosen.length && linked.length === 2) choose(linked);
-  else if (!matrix.chosen.length && hasTime && rows().length) choose(namesIn(rows()[0]));
-}
-
-const socket = new WebSocket(new URL("lensscan/updates", location.href).href.replace(/^http/, "ws"));
-let [number, shown, following, rested] = [0, "", false, 0];
-
-// Reading takes the scan's processor, so while it works the page rests for four times as long as it read.
-async function follow() {
-  if (following) return;
-  following = true;
-  for (;;) {
-    const now = JSON.stringify([atWork, state.pairs.done, state.pairs.total, state.revision]);
-    if (now === shown || (atWork && (!state.pairs.done || performance.now() < rested))) break;
-    const start = performance.now();
-    shown = now;
-    await refresh();
-    rested = start + 5 * (performance.now() - start);
-  }
-  following = false;
-  if (online) socket.send(number);
+  if (socket.readyState === WebSocket.OPEN) socket.send(stateNumber); // A finished scan waits for this.
 }
 
 socket.onmessage = ({ data }) => {
-  ({ number, state } = JSON.parse(data));
+  ({ number: stateNumber, state } = JSON.parse(data));
   atWork = showProgress(state);
-  follow();
+  hasPairs ||= !atWork || state.pairs.done > 0; // Until then, the store may still hold a scan that is replaced.
+  showBusy();
+  work();
 };
-setInterval(() => state && online && atWork && follow(), 1000);
 
 socket.onclose = () => {
   online = false;
   form.firstElementChild.disabled = true;
-  byId("dask").hidden = true;
-  if (state?.stage !== "Finished") showStage("The scan has ended or cannot be reached: see its terminal", "stopped");
-  const command = element("code", "", `lensscan explore ${state?.store ?? "STORE"}`);
+  showEnd(state);
+  const command = element("code", "", catalog.command ?? "lensscan explore STORE");
   byId("ended").replaceChildren("This page is no longer connected. To filter the candidates and look at pairs, run ", command, ".");
   byId("ended").hidden = false;
+  byId("hint").textContent = "";
+  showBusy();
 };
+
+addEventListener("hashchange", () => {
+  clearTimeout(typing);
+  [typing, lastCause] = [null, null];
+  showAddress();
+});
+setInterval(work, 1000);
+showAddress();

@@ -49,6 +49,7 @@ export class Matrix {
   get side() { return this.canvas.clientWidth - MARGIN; }
   get cell() { return this.side / this.view.span; }
   get count() { return this.data?.names.length ?? 0; }
+  get isInSight() { return this.count > 0 && this.side > 0; } // A hidden frame leaves no room beside the names.
 
   show(data) {
     const wasWhole = this.view.span >= this.count;
@@ -59,7 +60,7 @@ export class Matrix {
     const { lowest, highest, colours } = data.scale;
     const bar = document.createElement("i");
     bar.style.background = `linear-gradient(to right, ${colours.join()})`;
-    const grey = data.cut ? `not among the ${whole(data.cut)} best` : "no odds";
+    const grey = data.cut ? `not among the ${whole(data.cut)} best` : "screened out, pending or without odds";
     byId("legend").replaceChildren(`log₁₀ odds ${signed(lowest, 1)}`, bar, `${signed(highest, 1)}; grey: ${grey}. Scroll to zoom, drag to move.`);
   }
 
@@ -80,7 +81,7 @@ export class Matrix {
   }
 
   zoom(factor, left, top) {
-    if (!this.data) return;
+    if (!this.isInSight) return;
     const span = clamp(this.view.span / factor, Math.min(FEWEST, this.count), this.count);
     const shift = (this.view.span - span) / this.side;
     this.look(this.view.x + left * shift, this.view.y + top * shift, span);
@@ -88,7 +89,7 @@ export class Matrix {
 
   // The earlier and the later event under the pointer. Among small cells, the best pair nearby is meant.
   pairAt({ offsetX, offsetY }) {
-    if (!this.data || offsetX < MARGIN || offsetX >= MARGIN + this.side || offsetY < 0 || offsetY >= this.side) return null;
+    if (!this.isInSight || offsetX < MARGIN || offsetX >= MARGIN + this.side || offsetY < 0 || offsetY >= this.side) return null;
     const [x, y] = [this.view.x + (offsetX - MARGIN) / this.cell, this.view.y + offsetY / this.cell];
     let pair = [Math.floor(x), Math.floor(y)];
     if (this.cell < REACH) {
@@ -107,14 +108,14 @@ export class Matrix {
     const { names, gps, odds, cut } = this.data;
     const index = this.pairs.get(this.key(...pair));
     const days = (gps[pair[1]] - gps[pair[0]]) / 86400;
-    const value = index !== undefined ? `log₁₀ odds ${signed(odds[index], 2)}` : cut ? "not among the best" : "no odds";
+    const value = index !== undefined ? `log₁₀ odds ${signed(odds[index], 2)}` : cut ? "not among the best" : "screened out, pending or without odds";
     tooltip.textContent = `${names[pair[0]]}\n${names[pair[1]]}\n${Number(days.toPrecision(3))} days apart, ${value}`;
     tooltip.style.left = `${Math.min(event.clientX + 14, document.documentElement.clientWidth - tooltip.offsetWidth - 6)}px`;
     tooltip.style.top = `${event.clientY + 16}px`;
   }
 
   draw() {
-    if (!this.data) return;
+    if (!this.isInSight) return;
     const { canvas, side, cell, view } = this;
     canvas.width = canvas.height = Math.round(canvas.clientWidth * devicePixelRatio);
     const pen = canvas.getContext("2d");
@@ -133,9 +134,9 @@ export class Matrix {
 
     const { first, second, odds, scale } = this.data;
     for (let index = odds.length - 1; index >= 0; index--) {
-      const share = clamp((odds[index] - scale.lowest) / (scale.highest - scale.lowest), 0, 1);
-      const size = Math.max(cell > 6 ? cell - 1 : cell, 1 + 3.5 * share ** 2); // the best stay in sight
-      pen.fillStyle = scale.colours[Math.round(share * (scale.colours.length - 1))];
+      const level = clamp((odds[index] - scale.lowest) / (scale.highest - scale.lowest), 0, 1);
+      const size = Math.max(cell > 6 ? cell - 1 : cell, 1 + 3.5 * level ** 2); // the best stay in sight
+      pen.fillStyle = scale.colours[Math.round(level * (scale.colours.length - 1))];
       pen.fillRect(...square(first[index], second[index], size));
       pen.fillRect(...square(second[index], first[index], size));
     }

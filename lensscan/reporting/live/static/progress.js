@@ -48,9 +48,17 @@ function drawHistogram({ lowest, width, counts }) {
   write("counted", `of ${whole(total)} pairs that were not screened out; the end bins hold all beyond them`);
 }
 
-export function showStage(text, mood = "") {
+function showStage(text, mood = "") {
   write("stage", text);
   byId("stage").className = mood;
+}
+
+// Shows that the server has gone, after its last `state`.
+export function showEnd(state) {
+  byId("dask").hidden = byId("progress").hidden = true;
+  if (state?.stage === "Finished") return;
+  if (state?.stage === "Watching") showStage("No longer watching");
+  else if (!state || state.running) showStage("The scan has ended or cannot be reached: see its terminal", "stopped");
 }
 
 // Returns whether the scan is at work.
@@ -58,6 +66,7 @@ export function showProgress(state) {
   const resting = ["Finished", "Watching"].includes(state.stage);
   if (state.stage === "Finished") showStage("Finished", "finished");
   else if (state.running) showStage(state.stage, resting ? "finished" : "");
+  else if (resting) showStage("No longer watching");
   else if (!state.client) showStage(state.stage, "stopped");
   else showStage("Stopped: run the scan again to resume", "stopped");
   document.title = `${state.store} · lensscan`;
