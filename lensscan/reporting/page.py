@@ -182,6 +182,7 @@ def _catalog(scan: Scan, ranked: Array) -> dict[str, Any]:
         "statuses": {status.name.lower(): count for status, count in survey.statuses.items()},
         "events_per_cell": survey.events_per_cell,
         "background": None if background is None else background.describe(),
+        "is_from_own_events": background is not None and background.method == "catalog",
         "has_outdated_background": has_outdated_background(scan.store),
     }
 

@@ -69,15 +69,20 @@ def search_groups(scan: Scan, pairs: int, display: Display) -> pd.DataFrame:
 def significant_groups(scan: Scan, pairs: int, level: float) -> SignificantGroups:
     """Return the groups of `search_groups` that beat all splits, with a false-alarm bound of at most `level`.
 
-    The triples within such a quad are left out. Only groups that might pass are weighed in full.
+    An event has one source, so a group that shares one with a better group is left out, as are the triples
+    within a quad. Only groups that might pass are weighed in full.
     """
     search = _Search(scan, Display(visible=False))
     tried = search.run(pairs)
     table = search.table([group for group in tried if search.might_reach(group, level)])
     table = table[(table["log10_over_best_split"] > 0) & (table["false_alarm_probability"] <= level)]
-    members = [set(row[: row.images]) for row in table.itertuples(index=False)]
-    is_whole = np.array([not any(own < other for other in members) for own in members], bool)
-    return SignificantGroups(table[is_whole].reset_index(drop=True), len(tried))
+    kept: list[int] = []
+    taken: set[str] = set()
+    for index, row in enumerate(table.itertuples(index=False)):
+        if taken.isdisjoint(members := row[: row.images]):
+            kept.append(index)
+            taken.update(members)
+    return SignificantGroups(table.iloc[kept].reset_index(drop=True), len(tried))
 
 
 class Partners:

@@ -81,8 +81,9 @@ def joint_evidence(
     rng = np.random.default_rng(records[:, KEY : KEY + 2].astype(int).ravel())
     priors = _morse_priors(population.type_probabilities(times))
     terms, without_phase, by_morse = np.empty(0), 0.0, np.zeros(priors.shape)
-    for _ in range(1 if rough else _MOST_ROUNDS):
-        samples = draw_joint(records, _ROUGH_DRAWS if rough else _DRAWS, rng, times if phase else None)
+    draws, rounds = (_ROUGH_DRAWS, 1) if rough else (_DRAWS, _MOST_ROUNDS)
+    for _ in range(rounds):
+        samples = draw_joint(records, draws, rng, times if phase else None)
         weight = weigh_samples(samples, population, rng, times)[0]
         without_phase += weight.sum()
         if samples.phase_factors is not None:
@@ -94,7 +95,7 @@ def joint_evidence(
         error = float(np.std(terms / terms.mean())) / math.sqrt(terms.size) / LN_10
         if error < _TARGET_ERROR:
             break
-    evidence = Estimate(math.log10(terms.mean() * coupling_factor(records, rng)), error)
+    evidence = Estimate(math.log10(terms.mean() * coupling_factor(records, rng, draws)), error)
     if not by_morse.any():
         return GroupEvidence(evidence, 0.0, None)
     return GroupEvidence(evidence, math.log10(terms.sum() / without_phase), by_morse / by_morse.sum())

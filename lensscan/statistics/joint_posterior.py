@@ -152,26 +152,26 @@ def _draw_intrinsic(
     return points, np.exp(log_weight) * count * prior ** (1 - images)
 
 
-def coupling_factor(records: Array, rng: np.random.Generator) -> float:
+def coupling_factor(records: Array, rng: np.random.Generator, draws: int = _OVERLAP_TERMS) -> float:
     """Return the factor by which the correlation of masses with sky and inclination changes a joint evidence.
 
     `draw_joint` takes them as independent. The factor is the overlap of the events' coupled mixtures, over
     the product of the overlaps of their extrinsic and their intrinsic parts. For two events it is the pair
-    kernel's. It is 1 if no event shows such a correlation.
+    kernel's. It is 1 if no event shows such a correlation. At most `draws` terms of each overlap are summed.
     """
     from lensscan.statistics.kernels.coupling import LARGEST_COUPLING  # `rank` must not import Numba.
 
     if not records[:, IS_COUPLED].any():
         return 1.0
     both, angles, masses = (
-        _log_overlap([COUPLED.read(record).marginal(part) for record in records], rng)
+        _log_overlap([COUPLED.read(record).marginal(part) for record in records], rng, draws)
         for part in (_ANGLES + _MASSES, _ANGLES, _MASSES)
     )
     bound = np.log(LARGEST_COUPLING) * (len(records) - 1)
     return float(np.exp(np.clip(both - angles - masses, -bound, bound)))
 
 
-def _log_overlap(mixtures: list[Mixture], rng: np.random.Generator) -> float:
+def _log_overlap(mixtures: list[Mixture], rng: np.random.Generator, draws: int) -> float:
     """Return ln of the integral of a product of N mixtures, by importance sampling of its terms.
 
     A term takes one component from each mixture. If those had one covariance, their overlap would be the
@@ -187,7 +187,7 @@ def _log_overlap(mixtures: list[Mixture], rng: np.random.Generator) -> float:
         for earlier in spread[:number]:
             proposal += log_product_weights(earlier, mixture, dimensions) * (2 / count)
     weight = np.exp(proposal - (highest := proposal.max())).ravel()
-    chosen = systematic_draws(weight, _OVERLAP_TERMS, rng)
+    chosen = systematic_draws(weight, min(draws, _OVERLAP_TERMS), rng)
     components = map(Mixture.take, mixtures, np.unravel_index(chosen, proposal.shape))
     terms = reduce(lambda first, second: product(first, second, dimensions), components).log_weights
     return float(logsumexp(terms - proposal.ravel()[chosen]) + highest + np.log(weight.sum() / chosen.size))

@@ -27,8 +27,8 @@ logger = logging.getLogger(__name__)
 
 GROUP = "background"
 OUTDATED_BACKGROUND = (
-    "The background is outdated, since the events or the observing windows have changed, and is not used. "
-    "`lensscan background` makes a new one."
+    "The background is outdated, since the events, the observing windows or the catalog's size have changed, "
+    "and is not used. `lensscan background` makes a new one."
 )
 STATISTICS = ("log10_sky_overlap", "log10_overlap", "log10_coherence", "log10_bayes_factor", "log10_odds")
 LENSED_PAIRS = "lensed pairs"  # the method that is used where no simulated unlensed pair is as loud

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray
 from astropy.coordinates import angular_separation, position_angle
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import lensscan
@@ -73,6 +74,23 @@ def test_the_drawn_densities_are_normalised(store):
     for kind in ("masses", "redshifts"):
         for line in lensscan.plot(store, kind).axes[0].lines:
             assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=0.02)
+
+
+def test_a_pairs_delay_is_drawn_against_the_lensed_delays_of_its_own_network(scan_events):
+    days = {"early_1": -1300, "early_2": -1297, "late_1": 10, "late_2": 13}  # in O3 and in O4
+    store = scan_events({name: {"day": day} for name, day in days.items()}, catalog_size=4)
+    pairs = lensscan.rank(store).set_index(["event_1", "event_2"])
+    figure = lensscan.plot(store, "delays")
+    (densities, ranks), decades = figure.axes, np.log10(figure.axes[0].lines[0].get_xdata())
+    curves = np.reshape([line.get_ydata() for line in densities.lines], (2, 2, -1))  # [network, hypothesis]
+    assert np.trapezoid(curves.sum(axis=0), decades) == pytest.approx([1, 1], abs=0.02)
+    for network, run in enumerate(("early", "late")):
+        rank = pairs.index.get_loc((f"{run}_1", f"{run}_2"))
+        lensed, unrelated = (np.interp(np.log10(3 * 86400), decades, curve) for curve in curves[network])
+        assert np.log10(lensed / unrelated) == pytest.approx(
+            pairs["log10_time_delay_factor"].iloc[rank], abs=0.01
+        )
+        assert to_hex(ranks.collections[0].get_facecolor()[rank]) == densities.lines[2 * network].get_color()
 
 
 def test_epsilon_falls_and_averages_to_beta(store):
