@@ -1,7 +1,9 @@
 """The manual as a site that works offline. `make docs` builds it."""
 
+import re
 from importlib.metadata import distribution
 
+from docutils import nodes
 from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
 
@@ -36,5 +38,23 @@ html_show_search_summary = False  # excerpts are fetched, which a browser refuse
 html_show_copyright = False
 
 
+def register_options(app: Sphinx, document: nodes.document) -> None:
+    """Make each option in the command reference a target of the search, which leads to its own row.
+
+    The search of the text alone ignores words such as "by" and "all".
+    """
+    if app.env.docname != "commands":
+        return
+    for row in document.findall(nodes.row):
+        section = row.parent
+        while not isinstance(section, nodes.section):
+            section = section.parent
+        command = section[0].astext()
+        for option in re.findall(r"--[\w-]+", row[0].astext()):
+            row["ids"].append(anchor := f"{command}{option}")
+            app.env.domains.standard_domain.add_program_option(command, option, "commands", anchor)
+
+
 def setup(app: Sphinx) -> None:
     app.add_lexer("csv", TextLexer)  # Pygments has none
+    app.connect("doctree-read", register_options)

@@ -13,13 +13,20 @@ INTRODUCTION = """# Command reference
 """
 
 
+def _values(action: argparse.Action) -> str:
+    """Return the placeholders of an argument's values, one for each that it takes."""
+    value = "|".join(action.choices) if action.choices and not action.metavar else action.metavar or ""
+    if isinstance(action.nargs, int):
+        return " ".join([value] * action.nargs)
+    return f"{value}..." if action.nargs == "+" else value
+
+
 def _section(name: str, parser: argparse.ArgumentParser) -> str:
     lines = [f"## {name}", "", parser.description, "", "| Argument | Meaning |", "|---|---|"]
     for action in parser._actions:
         if action.dest == "help":
             continue
-        value = "|".join(action.choices) if action.choices and not action.metavar else action.metavar or ""
-        form = f"{', '.join(action.option_strings)} {value}{'...' if action.nargs == '+' else ''}".strip()
+        form = f"{', '.join(action.option_strings)} {_values(action)}".strip()
         meaning = action.help or ""
         meaning %= {"default": action.default, "choices": ", ".join(action.choices or ())}
         meaning = re.sub(r"(?<![`\w])--[\w-]+", r"`\g<0>`", meaning)
