@@ -44,12 +44,14 @@ from lensscan.statistics.phases import (
     FREQUENCIES,
     INTRINSIC_TERMS,
     MODE_NODES,
+    PRECESSION_TERMS,
     Geometry,
     PhaseDistribution,
     detector_geometry,
     mode_terms,
     phasor,
 )
+from lensscan.statistics.precession_fit import fit_precession
 from lensscan.statistics.regression import least_squares, logistic, normal_matrix
 
 # The numbers of samples are choices, which trade the noise of a fit against calls of the waveform.
@@ -58,6 +60,7 @@ _PRECESSING_SAMPLES = 448  # each of these needs its own waveform
 _SLOW_SAMPLES = 192  # the same, for a waveform that takes milliseconds
 _QUICK_SAMPLES = 256  # these then join them in the fit of psi, with a quicker waveform
 _MODE_SAMPLES = 128  # so many of them get their (3, 3) mode evaluated
+_SPIN_SAMPLES = 2048  # for the in-plane spins, which need no waveform
 _COMPARISONS, _MOST_NODES = 3072, 16  # with a displaced psi: in all, and for one sample
 _CHECK_SAMPLES = 96  # for the check of the trend against the waveform
 
@@ -122,7 +125,7 @@ def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistributi
     posterior = whole.thinned(_SAMPLES)
     if 1 + np.count_nonzero(np.diff(np.sort(posterior.mass_1))) < _FEWEST_SAMPLES:
         raise UnusablePhaseError(f"fewer than {_FEWEST_SAMPLES} distinct samples carry the weight")
-    assert posterior.phases is not None
+    assert posterior.phases is not None and whole.phases is not None
     if posterior.phases.spins[:, :2].any():
         posterior = whole.thinned(
             effort * (_SLOW_SAMPLES if is_slow(posterior.phases) else _PRECESSING_SAMPLES)
@@ -152,6 +155,9 @@ def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistributi
         cross=np.zeros(0),
         modes=np.zeros(2, complex),
         unshared=np.zeros(2),
+        precession_frequency=0.0,
+        precession_mean=np.zeros((2, PRECESSION_TERMS)),
+        precession_precision=np.zeros(3),
     )
     signals = response * (amplitude * phasor(signal.phase))
     terms = fit.trend_terms(intrinsic, geometry)
@@ -171,7 +177,13 @@ def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistributi
         psi, weight = np.append(psi, theirs.psi), np.append(weight, others.weight / _median(others.weight))
         if not is_tuned(posterior.phases):
             posterior, signal = others, theirs
-    modes, information = _fit_modes(posterior, signal, _MODE_SAMPLES)
+    modes, information = _fit_modes(fit, posterior, signal, _MODE_SAMPLES)
+    if whole.phases.spins[:, :2].any() and whole.cos_theta_jn is not None:
+        mean, precision = fit_precession(whole.thinned(_SPIN_SAMPLES), centre)
+        frequency = whole.phases.reference_frequency
+        fit = fit._replace(
+            precession_frequency=frequency, precession_mean=mean, precession_precision=precision
+        )
     fit = fit._replace(modes=modes, unshared=unshared_information(precession, information))
     return _fit_psi(fit, geometry, psi, weight)
 
@@ -212,7 +224,9 @@ def _with_signal_phases(posterior: Posterior) -> tuple[Posterior, SignalPhases]:
     return posterior.take(known), SignalPhases._make(column[known] for column in signal)
 
 
-def _fit_modes(posterior: Posterior, signal: SignalPhases, count: int) -> tuple[Array, float]:
+def _fit_modes(
+    fit: PhaseDistribution, posterior: Posterior, signal: SignalPhases, count: int
+) -> tuple[Array, float]:
     """Return z_3 and z_4, and the information in nats about the orbital phase, from `count` samples."""
     assert posterior.phases is not None
     if not has_higher_modes(posterior.phases):
@@ -224,6 +238,8 @@ def _fit_modes(posterior: Posterior, signal: SignalPhases, count: int) -> tuple[
     known, weight = np.isfinite(own), posterior.weight / np.median(posterior.weight)
     if weight[~known].sum() > _MOST_FAILED * weight.sum():
         return np.zeros(2, complex), 0.0
+    geometry = detector_geometry(posterior.ra, posterior.dec, signal.cosine, fit.sidereal_angle)
+    own -= fit.trend_at(trend_coordinates(posterior), geometry) / 2
     nodes = own + np.arange(MODE_NODES)[:, None] * 2 * np.pi / MODE_NODES
     terms = mode_terms(posterior.mass_2 / posterior.mass_1, signal.cosine, nodes)[..., known]
     differences = (terms[:, :1] - terms[:, 1:]).reshape(2, -1) * _MODE_WIDTH

@@ -5,7 +5,9 @@
 
     phase + arg(sum over d of w_d g_d) - trend(masses, spins, arrival times)  ~  von Mises(0, kappa)
 
-    ln p(phi | q, inclination) = const + Re(z_3 a_3 exp(i phi) + z_4 a_4 exp(2 i phi))
+    ln p(phi | the others) = const + Re(z_3 a_3 exp(i phi') + z_4 a_4 exp(2 i phi')),  phi' = phi - trend / 2
+
+    U  ~  normal(a linear function of cos theta_jn, ln chirp mass, q and chi_eff;  a constant covariance)
 
 Here g_d is the complex response of detector d to a binary of unit amplitude and zero phase, t_d is the
 arrival time there, s_d is the detector's sensitivity, and N is the sum of s_d^2 |g_d|^2.
@@ -17,8 +19,12 @@ is quadratic in masses and spins, and linear in the arrival times.
 
 The third form is for waveforms with higher modes. The orbital phase phi turns the (3, 3) and (4, 4) modes
 against the (2, 2) mode, and a_3 and a_4 are their relative amplitudes. The log likelihood is linear in those
-modes, with coefficients z that the data set. Most events measure only a sum of psi and the phase in their
-(2, 2) mode, so phi is taken as independent of both.
+modes, with coefficients z that the data set. The (2, 2) mode's phase is twice the orbit's, so the phi that
+fits the data follows half its trend. Most events measure only a sum of psi and the phase in their (2, 2)
+mode, so phi is taken as independent of both.
+
+The fourth form is for precessing waveforms. U has two components, which give the size and the direction of
+the spins in the orbital plane, and its prior is standard normal. `precession_fit` defines it.
 
 `phase_fit` fits all the coefficients to the samples, so neither the noise curves nor the observing detectors
 need be known. The detectors are always H1, L1 and V1, whose responses span those of any other. This module is
@@ -37,7 +43,14 @@ from scipy.special import i0e, softmax
 from lensscan.model.detectors.antenna import arrival_offsets, detector_arms, local_axes, sky_angles
 from lensscan.model.detectors.networks import get_network
 from lensscan.model.numerics import Array
-from lensscan.statistics.record import PHASE, PHASE_LENGTH, PHASE_SIDEREAL_ANGLE, lower_triangle
+from lensscan.statistics.record import (
+    PHASE,
+    PHASE_LENGTH,
+    PHASE_SIDEREAL_ANGLE,
+    PRECESSION,
+    SPINS,
+    lower_triangle,
+)
 
 NETWORK = get_network("design")  # only the sites of its detectors matter here
 BASELINES = ((0, 1), (0, 2), (1, 2))
@@ -58,8 +71,14 @@ CONCENTRATION, SIDEREAL_ANGLE, LOWEST_OMEGA, OMEGA_STEP, NORM_POWER = range(5)
 SENSITIVITY, MEAN_ARRIVAL, DIAGONAL, COMBINATION, CENTRE, TREND, CROSS = 5, 8, 11, 14, 20, 24, 41
 MODES = CROSS + 2 * FREQUENCIES * len(BASELINES)  # from here on, older records hold zeros
 UNSHARED = MODES + 4
-_END = UNSHARED + 2
+PRECESSION_FREQUENCY = UNSHARED + 2
+_END = PRECESSION_FREQUENCY + 1
+# The last two fields lie in an earlier part of the record, so their offsets are negative.
+PRECESSION_TERMS = 5
+PRECESSION_MEAN = PRECESSION - PHASE
+PRECESSION_PRECISION = PRECESSION_MEAN + 2 * PRECESSION_TERMS
 assert PHASE + SIDEREAL_ANGLE == PHASE_SIDEREAL_ANGLE and _END <= PHASE_LENGTH
+assert SPINS.start == PHASE + PRECESSION_PRECISION + 3
 
 
 def phasor(angle: Array) -> Array:
@@ -105,6 +124,11 @@ def mode_terms(mass_ratio: Array, cosine: Array, orbital_phase: Array) -> Array:
     return np.array([asymmetry * sine * turn, (1 + 3 * asymmetry**2) / 4 * (sine * turn) ** 2])
 
 
+def precession_terms(offsets: Array, cosine: Array) -> Array:
+    """Return the terms [term, sample] of U's mean, given the `trend_coordinates` less their centre."""
+    return np.vstack([np.ones(cosine.size), cosine, offsets[:3]])
+
+
 class PhaseDistribution(NamedTuple):
     """The coefficients of one event's p(psi, phase | other parameters), in the module's notation."""
 
@@ -121,9 +145,12 @@ class PhaseDistribution(NamedTuple):
     trend: Array  # the coefficient of each of the `trend_terms`
     cross: Array  # c, as [baseline, frequency]
     modes: Array  # z_3 and z_4, which are zero for a waveform without higher modes
-    # A pair leaves precession and part of the higher modes unshared. The product of two events' vectors is
-    # the variance that this adds to ln C. `phase_fit.unshared_information` derives it.
+    # A pair leaves part of the precession and of the higher modes unshared. The product of two events'
+    # vectors is the variance that this adds to ln C. `phase_fit.unshared_information` derives it.
     unshared: Array
+    precession_frequency: float  # the reference frequency in Hz, or zero if U has no distribution
+    precession_mean: Array  # the coefficients [2, term] of the `precession_terms`
+    precession_precision: Array  # the xx, xy and yy entries of U's inverse covariance
 
     def psi_terms(self, geometry: Geometry, psi: Array) -> tuple[Array, Array, Array]:
         """Return the terms of ln p(psi) that a, b and c multiply, at `psi` [node, sample].
@@ -164,21 +191,23 @@ class PhaseDistribution(NamedTuple):
         products = offsets[rows] * offsets[columns]
         return np.vstack([np.ones(offsets.shape[1]), times[0] - times[1:], offsets, products])
 
-    def likeliest_phase(self, intrinsic: Array, geometry: Geometry, nodes: Array) -> Array:
+    def trend_at(self, intrinsic: Array, geometry: Geometry) -> Array:
+        """Return the phase's trend in rad, given the `trend_coordinates` [4, sample]."""
+        return self.trend @ self.trend_terms(intrinsic, geometry)
+
+    def likeliest_phase(self, trend: Array, geometry: Geometry, nodes: Array) -> Array:
         """Return the centre of the phase's distribution, in rad, at `nodes` [node, sample] of psi."""
-        trend = self.trend @ self.trend_terms(intrinsic, geometry)
         return trend - np.angle(self.combination @ geometry.response(nodes[:, None]))
 
     def orbital_phase_densities(self, terms: Array) -> Array:
-        """Return p(phi) over the uniform density, given the `mode_terms` of evenly spaced nodes of phi."""
+        """Return p(phi) over the uniform density, given the `mode_terms` of evenly spaced nodes of phi'."""
         return softmax(np.tensordot(self.modes, terms, 1).real, axis=0) * terms.shape[1]
 
     def write(self, record: Array) -> None:
         """Write the coefficients into an event's record."""
         parts = (np.ravel(field) for field in self)
-        record[PHASE : PHASE + _END] = np.concatenate(
-            [part.view(float) if part.dtype == complex else part for part in parts]
-        )
+        values = np.concatenate([part.view(float) if part.dtype == complex else part for part in parts])
+        record[PHASE : PHASE + _END], record[PRECESSION : SPINS.start] = values[:_END], values[_END:]
 
 
 def read_phase_distribution(record: Array) -> PhaseDistribution | None:
@@ -187,13 +216,14 @@ def read_phase_distribution(record: Array) -> PhaseDistribution | None:
     if not values[CONCENTRATION] > 0:
         return None
     starts = [SENSITIVITY, MEAN_ARRIVAL, DIAGONAL, COMBINATION, CENTRE, TREND, CROSS, MODES, UNSHARED]
-    *parts, cross, modes, unshared = np.split(values, starts)
+    *parts, cross, modes, unshared = np.split(values[:PRECESSION_FREQUENCY], starts)
+    mean, precision = np.split(record[PRECESSION : SPINS.start].astype(float), [2 * PRECESSION_TERMS])
     scalars, sensitivity, arrival, diagonal, combination, centre, trend = parts
     concentration, angle, lowest, step, power = scalars.tolist()
     return PhaseDistribution(
         concentration, angle, lowest, step, power, sensitivity, arrival, diagonal,
         combination.view(complex), centre, trend, cross.view(complex).reshape(len(BASELINES), -1),
-        modes.view(complex), unshared,
+        modes.view(complex), unshared, float(values[PRECESSION_FREQUENCY]), mean.reshape(2, -1), precision,
     )  # fmt: skip
 
 
@@ -207,8 +237,8 @@ def phase_factors(
 ) -> Array:
     """Return the factor by which a common phase and polarisation multiply each draw's lensed evidence.
 
-    The factor is the integral over psi and phase of the product of the events' densities, each divided by the
-    uniform prior. An event whose distribution is None adds nothing to it. The draws are of the other common
+    The factor is the mean, over the prior of psi, the phases and U, of the product of the events' densities
+    over that prior. An event whose distribution is None adds nothing to it. The draws are of the other common
     parameters: `intrinsic` holds the `trend_coordinates` [4, draw], and `cosine` is cos theta_jn. `uniform`
     holds a number from 0 to 1 for each draw, which shifts its nodes of psi and of the orbital phase.
 
@@ -217,26 +247,42 @@ def phase_factors(
     transform of the opposite sign.
     """
     nodes = (np.arange(PSI_NODES)[:, None] + uniform) * np.pi / 2 / PSI_NODES
-    shape = (4,) * (len(distributions) - 1)
+    orbital_phase = (np.arange(MODE_NODES)[:, None] + uniform) * 2 * np.pi / MODE_NODES
+    shape, of_modes = (4,) * (len(distributions) - 1), []
     probabilities, resultant, height = np.full(nodes.shape, 1 / PSI_NODES), np.zeros((), np.complex64), 0.0
     for leads, fit in zip([np.zeros((), int), *np.indices(shape, sparse=True)], distributions, strict=True):
         if fit is not None:
             geometry = detector_geometry(ra, dec, cosine, fit.sidereal_angle)
             probabilities *= fit.psi_probabilities(geometry, nodes) * PSI_NODES
-            own = fit.concentration * np.exp(1j * fit.likeliest_phase(intrinsic, geometry, nodes))
+            trend = fit.trend_at(intrinsic, geometry)
+            if fit.modes.any():
+                terms = mode_terms(intrinsic[1], cosine, orbital_phase - trend / 2)
+                of_modes.append(fit.orbital_phase_densities(terms))
+            own = fit.concentration * np.exp(1j * fit.likeliest_phase(trend, geometry, nodes))
             resultant = resultant + np.multiply.outer((-1j) ** leads, own).astype(np.complex64)
             height += fit.concentration + float(np.log(i0e(fit.concentration)))
     # A product of von Mises densities is another, whose vector is the sum of theirs. Its integral is I0.
     length = np.abs(resultant)
     factors = np.sum(probabilities * np.exp(length - height) * _scaled_bessel(length), axis=-2)
-    with_modes = [fit for fit in distributions if fit is not None and fit.modes.any()]
-    if len(with_modes) > 1:
-        orbital_phase = (np.arange(MODE_NODES)[:, None] + uniform) * 2 * np.pi / MODE_NODES
-        terms = mode_terms(intrinsic[1], cosine, orbital_phase)
-        factors = factors * np.prod([fit.orbital_phase_densities(terms) for fit in with_modes], 0).mean(
-            axis=0
-        )
+    if len(of_modes) > 1:
+        factors = factors * np.prod(of_modes, axis=0).mean(axis=0)
+    known = [fit for fit in distributions if fit is not None]
+    for frequency in {fit.precession_frequency for fit in known} - {0.0}:
+        comparable = [fit for fit in known if fit.precession_frequency == frequency]
+        factors = factors * precession_factors(comparable, intrinsic, cosine)
     return np.broadcast_to(PHASE_FLOOR + (1 - PHASE_FLOOR) * factors, (*shape, uniform.size))
+
+
+def precession_factors(distributions: Sequence[PhaseDistribution], intrinsic: Array, cosine: Array) -> Array:
+    """Return the integral over U of the events' normal densities, over the prior to the power N - 1."""
+    joint, pull, exponent = np.eye(2), np.zeros((2, cosine.size)), np.zeros(cosine.size)
+    for fit in distributions:
+        mean = fit.precession_mean @ precession_terms(intrinsic - fit.centre[:, None], cosine)
+        precision = fit.precession_precision[[[0, 1], [1, 2]],]
+        joint, pull = joint + precision - np.eye(2), pull + precision @ mean
+        exponent += np.log(np.linalg.det(precision)) - np.sum(mean * (precision @ mean), axis=0)
+    exponent += np.sum(pull * np.linalg.solve(joint, pull), axis=0) - np.log(np.linalg.det(joint))
+    return np.exp(exponent / 2)
 
 
 def _scaled_bessel(x: Array) -> Array:

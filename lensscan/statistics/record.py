@@ -102,6 +102,7 @@ BOTH_SPINS = COUPLED.stop  # 1 if the samples hold both aligned spins under a kn
 # EXTRINSIC and COUPLED may end with a component for unsampled modes. This field is the factor on its weight
 # if it is in use, -1 if it is switched off, and 0 if there is none.
 UNSAMPLED = BOTH_SPINS + 2
+PRECESSION = BOTH_SPINS + 3  # the 13 fields from here on describe the in-plane spins, as `phases` lays out
 SPINS = Block(BOTH_SPINS + 16, 16, 4, BOTH_SPINS + 1)
 PHASE, PHASE_LENGTH = SPINS.stop, 96  # the module `phases` lays out these fields
 PHASE_SIDEREAL_ANGLE = PHASE + 1

@@ -19,9 +19,16 @@ from lensscan.model.detectors.phases import (
     signal_phases,
     with_closed_form_angles,
 )
+from lensscan.statistics.coordinates import trend_coordinates
 from lensscan.statistics.pairs import compare_tile
-from lensscan.statistics.phase_fit import _fit_modes
-from lensscan.statistics.phases import PHASE_FLOOR, mode_terms, phase_factors, read_phase_distribution
+from lensscan.statistics.phase_fit import _fit_modes, fit_phase_distribution
+from lensscan.statistics.phases import (
+    PHASE_FLOOR,
+    detector_geometry,
+    mode_terms,
+    phase_factors,
+    read_phase_distribution,
+)
 from lensscan.statistics.record import REVISION, rotate_sky
 from lensscan.statistics.status import NO_MORSE
 from lensscan.statistics.summary import summarise_event
@@ -176,12 +183,15 @@ def test_the_fit_of_the_higher_modes_finds_the_likelihood_that_weighted_the_samp
     posterior = with_phases(pair[0], waveform="IMRPhenomXHM", phase=rng.uniform(0, 2 * np.pi, 3000))
     masses = posterior.mass_1, posterior.mass_2
     signal = signal_phases(posterior.phases, *masses, 0.02)
-    turn = np.exp(1j * orbital_phases(posterior.phases, *masses, signal)) * np.sin(posterior.phases.iota)
+    fit, coordinates = fit_phase_distribution(pair[0]), trend_coordinates(posterior)
+    fit = fit._replace(trend=4 * np.eye(fit.trend.size)[5])  # four times the scaled chi_eff's offset
+    lead = orbital_phases(posterior.phases, *masses, signal) - 2 * (coordinates[2] - fit.centre[2])
+    turn = np.exp(1j * lead) * np.sin(posterior.phases.iota)
     total, eta = sum(masses), masses[0] * masses[1] / sum(masses) ** 2
     weight = np.exp(np.real(z[0] * (masses[0] - masses[1]) / total * turn + z[1] * (1 - 3 * eta) * turn**2))
-    found, information = _fit_modes(replace(posterior, weight=weight), signal, 1000)
+    found, information = _fit_modes(fit, replace(posterior, weight=weight), signal, 1000)
     assert np.abs(found - z).max() < 2 and information > 0.2
-    assert _fit_modes(replace(posterior, weight=np.ones(3000)), signal, 1000)[1] < 0.01
+    assert _fit_modes(fit, replace(posterior, weight=np.ones(3000)), signal, 1000)[1] < 0.01
 
 
 def test_spintaylors_orbital_phases_are_those_of_its_closed_form(pair):
@@ -206,7 +216,8 @@ def test_the_factor_of_one_higher_mode_has_its_closed_form(pair):
     draw = fits[0].centre[:, None], *angles, np.array([0.6]), np.array([0.3])
     with_modes = [fit._replace(modes=modes) for fit, modes in zip(fits, z, strict=True)]
     before, after = (phase_factors(each, *draw).max() - PHASE_FLOOR for each in (fits, with_modes))
-    k = z[:, 0] * mode_terms(draw[0][1], draw[3], np.zeros((1, 1)))[0].item()
+    trends = [fit.trend_at(draw[0], detector_geometry(*draw[1:4], fit.sidereal_angle)) for fit in fits]
+    k = z[:, 0] * mode_terms(draw[0][1], draw[3], -np.array(trends) / 2)[0].ravel()
     assert after / before == pytest.approx(i0(abs(k.sum())) / i0(abs(k)).prod(), rel=1e-3)
 
 
@@ -219,6 +230,25 @@ def test_the_kernels_equal_the_definition_with_higher_modes(pair, other):
     defined = define_pair(changed, gps, tables.population, np.random.default_rng(0), draws=4000)
     assert found == pytest.approx(defined.log10_phase_factor, abs=0.05)
     assert abs(found - compare(records, gps, tables).log10_phase_factor) > 0.15
+
+
+def test_the_kernels_equal_the_definition_with_precession(pair):
+    tables = tables_of(MODEL)
+    records, gps = summarise(pair, tables)
+    fields = {
+        "precession_mean": [
+            [[1, 0.8, 3, -1, 0.5], [-1, 0, 0, 2, -1]],
+            [[-0.7, 0.3, -2, 1, 1], [0.4, -1, 4, 0, 0]],
+        ],
+        "precession_precision": [[3, 1, 2], [1.5, -0.5, 4]],
+    }
+    changed = with_fields(records, precession_frequency=[20.0, 20.0], **fields)
+    found, plain = (compare(x, gps, tables).log10_phase_factor for x in (changed, records))
+    defined = define_pair(changed, gps, tables.population, np.random.default_rng(0), draws=4000)
+    assert found == pytest.approx(defined.log10_phase_factor, abs=0.05)
+    assert abs(found - plain) > 0.2
+    apart = with_fields(records, precession_frequency=[20.0, 10.0], **fields)
+    assert compare(apart, gps, tables).log10_phase_factor == plain
 
 
 def test_what_stays_unshared_raises_the_error_and_leaves_the_value(pair):

@@ -232,6 +232,16 @@ def _angle(columns: Columns, name: str) -> Array:
     return bounded(columns, name, -_WIDEST_ANGLE, _WIDEST_ANGLE, "Give angles in radians.")
 
 
+def orbital_speed(total_mass: Array, frequency: Array | float) -> Array:
+    """Return v / c of a binary of this total mass, in Msun, when its (2, 2) mode has this frequency in Hz."""
+    return np.cbrt(np.pi * _SOLAR_MASS_SECONDS * total_mass * frequency)
+
+
+def orbital_momentum(eta: Array, speed: Array, total_mass: Array | float = 1.0) -> Array:
+    """Return |L| to first order in v^2, with G = c = 1, given the symmetric mass ratio and v / c."""
+    return eta * total_mass**2 / speed * (1 + (1.5 + eta / 6) * speed**2)
+
+
 def _orbital_frame(
     masses: Array,
     aligned: Array,
@@ -250,8 +260,7 @@ def _orbital_frame(
     """
     total = masses.sum(axis=0)
     eta = symmetric_mass_ratio(masses[1] / masses[0])
-    speed = np.cbrt(np.pi * _SOLAR_MASS_SECONDS * total * reference_frequency)
-    orbital = eta * total**2 / speed * (1 + (1.5 + eta / 6) * speed**2)  # |L|, to first order in v^2
+    orbital = orbital_momentum(eta, orbital_speed(total, reference_frequency), total)
 
     # The total angular momentum J, with L along z and the first spin at azimuth 0.
     azimuths = np.stack([np.zeros_like(phi_12), phi_12])

@@ -8,7 +8,7 @@ angle is the likeliest phase at that psi. `statistics.phases` defines both, and 
 same sum in NumPy. `fit` points at the coefficients that a record holds for them.
 
 If both events have higher modes, all four factors are multiplied by the mean over the orbital phase phi of
-p_a(phi) p_b(phi).
+p_a(phi) p_b(phi). If both precess, they are also multiplied by the overlap in the in-plane spins' score U.
 
 Each detector's response is g = left exp(2 i psi) + right exp(-2 i psi). So every Hermitian form in the
 responses equals mean + Re(harmonic exp(4 i psi)), and only those two numbers are carried to the nodes of psi.
@@ -58,6 +58,10 @@ from lensscan.statistics.phases import (
     MODES,
     NORM_POWER,
     OMEGA_STEP,
+    PRECESSION_FREQUENCY,
+    PRECESSION_MEAN,
+    PRECESSION_PRECISION,
+    PRECESSION_TERMS,
     PSI_NODES,
     SENSITIVITY,
     SIDEREAL_ANGLE,
@@ -190,10 +194,11 @@ def _fill_nodes(
     cosine: Lanes,
     turn: Complex,
     nodes: Pointer,
-) -> Lanes:
-    """Write one event's unnormalised p(psi) and its vector k at each node of psi, and return the sum of p.
+) -> tuple[Lanes, Lanes]:
+    """Write one event's unnormalised p(psi) and its vector k at each node of psi.
 
-    `sky` is a unit vector in equatorial coordinates, and `turn` is exp(2 i psi) at the first node.
+    Return the sum of p, and the phase's trend. `sky` is a unit vector in equatorial coordinates, and `turn`
+    is exp(2 i psi) at the first node.
     """
     earth = Complex(splat(np.cos(fit[SIDEREAL_ANGLE])), splat(-np.sin(fit[SIDEREAL_ANGLE])))
     x, y = times(Complex(sky.x, sky.y), earth)
@@ -237,7 +242,7 @@ def _fill_nodes(
         probability = exp2(maximum(load(nodes, node + _PROBABILITY) - highest, -30.0))
         store(nodes, node + _PROBABILITY, probability)
         summed += probability
-    return summed
+    return summed, trend
 
 
 @inlined
@@ -261,18 +266,32 @@ def _mode_sizes(fit: Pointer) -> tuple[float, float]:
 
 
 @inlined
-def _opposite_densities(fit: Pointer, third: Complex, fourth: Complex, top: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the unnormalised p(phi) and p(phi + pi), given the modes' terms at phi over ln 2.
+def _mode_coefficients(fit: Pointer, trend: Lanes, size_3: Lanes, size_4: Lanes) -> tuple[Complex, Complex]:
+    """Return the factors of exp(i phi) and of exp(2 i phi) in log2 p(phi), given a_3 and a_4 over ln 2."""
+    back = phasor(trend * -0.5)
+    third, fourth = (
+        times(_complex_at(fit, MODES), back),
+        times(_complex_at(fit, MODES + 2), times(back, back)),
+    )
+    return scaled(third, size_3), scaled(fourth, size_4)
+
+
+@inlined
+def _opposite_densities(
+    coefficients: tuple[Complex, Complex], turn: Complex, top: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Return the unnormalised p(phi) and p(phi + pi), where `turn` is exp(i phi).
 
     `top` bounds log2 p, and the floor keeps products clear of subnormal numbers.
     """
-    odd = third.real * fit[MODES] - third.imag * fit[MODES + 1]
-    even = fourth.real * fit[MODES + 2] - fourth.imag * fit[MODES + 3] - top
+    odd, even = times(coefficients[0], turn).real, times(coefficients[1], times(turn, turn)).real - top
     return exp2(maximum(even + odd, -55.0)), exp2(maximum(even - odd, -55.0))
 
 
 @routine
-def _mode_factor(a: Pointer, b: Pointer, mass_ratio: Lanes, cosine: Lanes, uniform: Lanes) -> Lanes:
+def _mode_factor(
+    a: Pointer, b: Pointer, trends: tuple[Lanes, Lanes], mass_ratio: Lanes, cosine: Lanes, uniform: Lanes
+) -> Lanes:
     """Return the mean of p_a(phi) p_b(phi) over the orbital phase, or 1 if an event has no higher modes."""
     (third_a, fourth_a), (third_b, fourth_b) = _mode_sizes(a), _mode_sizes(b)
     if third_a == 0 or third_b == 0:
@@ -283,16 +302,49 @@ def _mode_factor(a: Pointer, b: Pointer, mass_ratio: Lanes, cosine: Lanes, unifo
         (1 + 3 * asymmetry * asymmetry) * square * (_LOG2_E / 4),
     )
     top_a, top_b = size_3 * third_a + size_4 * fourth_a, size_3 * third_b + size_4 * fourth_b
+    ours = _mode_coefficients(a, trends[0], size_3, size_4)
+    theirs = _mode_coefficients(b, trends[1], size_3, size_4)
     turn = phasor(uniform * (2 * np.pi / MODE_NODES))
     sum_a = sum_b = products = splat(0.0)
     for _ in range(MODE_NODES // 2):
-        third, fourth = scaled(turn, size_3), scaled(times(turn, turn), size_4)
-        here_a, opposite_a = _opposite_densities(a, third, fourth, top_a)
-        here_b, opposite_b = _opposite_densities(b, third, fourth, top_b)
+        here_a, opposite_a = _opposite_densities(ours, turn, top_a)
+        here_b, opposite_b = _opposite_densities(theirs, turn, top_b)
         sum_a, sum_b = sum_a + here_a + opposite_a, sum_b + here_b + opposite_b
         products += here_a * here_b + opposite_a * opposite_b
         turn = times(turn, Complex(splat(_MODE_COSINE), splat(_MODE_SINE)))
     return products / (sum_a * sum_b) * MODE_NODES
+
+
+@inlined
+def _precession_mean(fit: Pointer, component: int, intrinsic: Vector4, cosine: Lanes) -> Lanes:
+    """Return one component of U's mean. Its terms are in the order of `precession_terms`."""
+    centre, slopes = advance(fit, CENTRE), advance(fit, PRECESSION_MEAN + component * PRECESSION_TERMS)
+    mass, ratio, chi_eff = intrinsic.x - centre[0], intrinsic.y - centre[1], intrinsic.z - centre[2]
+    return cosine * slopes[1] + mass * slopes[2] + ratio * slopes[3] + chi_eff * slopes[4] + slopes[0]
+
+
+@routine
+def _precession_pull(fit: Pointer, intrinsic: Vector4, cosine: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the two components of U's precision times its mean, and their product with that mean."""
+    x, y = _precession_mean(fit, 0, intrinsic, cosine), _precession_mean(fit, 1, intrinsic, cosine)
+    precision = advance(fit, PRECESSION_PRECISION)
+    pull_x, pull_y = x * precision[0] + y * precision[1], x * precision[1] + y * precision[2]
+    return pull_x, pull_y, x * pull_x + y * pull_y
+
+
+@routine
+def _precession_factor(a: Pointer, b: Pointer, intrinsic: Vector4, cosine: Lanes) -> Lanes:
+    """Return the integral of p_a(U) p_b(U) / prior, or 1 if the events' values of U cannot be compared."""
+    if a[PRECESSION_FREQUENCY] == 0 or a[PRECESSION_FREQUENCY] != b[PRECESSION_FREQUENCY]:
+        return splat(1.0)
+    ours, theirs = advance(a, PRECESSION_PRECISION), advance(b, PRECESSION_PRECISION)
+    xx, xy, yy = ours[0] + theirs[0] - 1, ours[1] + theirs[1], ours[2] + theirs[2] - 1
+    determinant = xx * yy - xy * xy
+    own = (ours[0] * ours[2] - ours[1] * ours[1]) * (theirs[0] * theirs[2] - theirs[1] * theirs[1])
+    first, second = _precession_pull(a, intrinsic, cosine), _precession_pull(b, intrinsic, cosine)
+    x, y = first[0] + second[0], first[1] + second[1]
+    exponent = (x * x * yy - x * y * (2 * xy) + y * y * xx) * (1 / determinant) - first[2] - second[2]
+    return exp2(maximum(exponent * (_LOG2_E / 2), -30.0)) * np.sqrt(own / determinant)
 
 
 @routine
@@ -315,8 +367,8 @@ def morse_factors(
     sky = Vector3(angles.x * shrink, angles.y * shrink, angles.z * shrink)
     turn = phasor(uniform * (np.pi / PSI_NODES))
     others = advance(nodes, _EVENT)
-    sums = _fill_nodes(a, sites, intrinsic, sky, angles.u, turn, nodes)
-    sums *= _fill_nodes(b, sites, intrinsic, sky, angles.u, turn, others)
+    sum_a, trend_a = _fill_nodes(a, sites, intrinsic, sky, angles.u, turn, nodes)
+    sum_b, trend_b = _fill_nodes(b, sites, intrinsic, sky, angles.u, turn, others)
 
     both = a[CONCENTRATION] + b[CONCENTRATION]
     none = one = two = three = splat(0.0)
@@ -330,7 +382,8 @@ def morse_factors(
         two += probability * _agreement(ours.real - theirs.real, ours.imag - theirs.imag, both)
         three += probability * _agreement(ours.real - theirs.imag, ours.imag + theirs.real, both)
     scale = PSI_NODES / (
-        sums * _scaled_bessel(splat(a[CONCENTRATION])) * _scaled_bessel(splat(b[CONCENTRATION]))
+        sum_a * sum_b * _scaled_bessel(splat(a[CONCENTRATION])) * _scaled_bessel(splat(b[CONCENTRATION]))
     )
-    scale *= _mode_factor(a, b, intrinsic.y, angles.u, uniform)
+    scale *= _mode_factor(a, b, (trend_a, trend_b), intrinsic.y, angles.u, uniform)
+    scale *= _precession_factor(a, b, intrinsic, angles.u)
     return MorseFactors(none * scale, one * scale, two * scale, three * scale)
