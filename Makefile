@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock -
 # Each of the two test processes has one core, and idle threads of linear algebra would spin on the other.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test long-checks coverage lint docs reference lock
+.PHONY: demo test long-checks coverage lint docs pictures reference lock
 
 demo: $(VENV)/.has-lensscan
 	$(BIN)/lensscan scan demo
@@ -28,6 +28,9 @@ lint: $(VENV)/.has-dev
 
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+
+pictures: $(VENV)/.has-test
+	PYTHONPATH=. $(BIN)/python docs/draw_pictures.py
 
 reference: $(VENV)/.has-lensscan
 	$(BIN)/python docs/write_commands.py

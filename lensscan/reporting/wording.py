@@ -58,14 +58,12 @@ _IMAGE_TYPES = (
     "one image of type I and one of type III",
     "type II followed by I, or III by II",
 )
-_METHODS = {
-    "catalog": "the catalog's own events at other times",
-    "simulated": "simulated unlensed events",
-    LENSED_PAIRS: "simulated lensed pairs, each weighted by the inverse of its likelihood ratio",
-}
+_FROM_LENSED_PAIRS = (
+    "The probability comes from simulated lensed pairs, each weighted by the inverse of its likelihood ratio."
+)
 _WARNINGS = {
-    Mark.FEW_EVENTS: "It rests on a few events, so another catalog could give a very different value.",
-    Mark.METHODS_DISAGREE: "That method disagrees with simulated unlensed pairs where both reach.",
+    Mark.FEW_EVENTS: "That rests on a few events, so another catalog could give a very different value.",
+    Mark.METHODS_DISAGREE: "The background's two methods disagree where both reach.",
 }
 CHANCE = 0.05  # By convention, a false-alarm probability above this is no sign of lensing.
 _SURE = 0.995  # A larger probability would be rounded to 1.
@@ -147,7 +145,7 @@ def chance_sentence(row: Mapping[str, Any], statistic: str = "log10_odds") -> st
         verdict = f"the pair is worth following up, at {sigma}"
     sentences = [
         f"{verdict}. With no lensing, {finding}.",
-        f"The probability comes from {_METHODS[row['false_alarm_method']]}.",
+        *[_FROM_LENSED_PAIRS] * (row["false_alarm_method"] == LENSED_PAIRS),
         *(warning for mark, warning in _WARNINGS.items() if CAVEATS[mark] in row["false_alarm_caveat"]),
     ]
     return " ".join(sentences)

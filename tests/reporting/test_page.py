@@ -172,6 +172,12 @@ def test_the_joint_analysis_stands_beside_the_scan(crowded):
     assert f"odds of {joint_odds} against {scan_odds}" in crowded.inner_text("#pair-1")
 
 
+def test_the_best_joint_analysis_is_named_if_another_pair_leads(crowded, tmp_path):
+    with mock.patch.object(report_page, "_groups", lambda scan, pairs: None):
+        path = report_without_figures(crowded.store, tmp_path / "a.html", top=1, by="delay_days")
+    assert "joint analysis, {} and {} lead".format(*crowded_store.ANALYSED) in path.read_text("utf-8")
+
+
 def test_alerts_and_events_that_need_the_joint_analysis_are_marked(crowded):
     assert set(crowded.locator("#pairs-table .alert").all_inner_texts()) == {crowded_store.ALERT}
     assert (
