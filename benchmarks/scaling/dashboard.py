@@ -1,10 +1,11 @@
-"""Watch a real scan's page in headless Chromium: its counts must rise, and it must end as finished.
+"""Watch a real scan's page in headless Chromium: its counts must rise, and it must end with its results.
 
 python -m benchmarks.scaling.dashboard CATALOG new.zarr PICTURE.png [OPTIONS of scan]
 """
 
 import sys
 
+import lensscan
 from benchmarks.scaling.runs import PATIENCE, Run
 from harness.browser import browser_page, troubles_of
 
@@ -37,6 +38,10 @@ def main(catalog, store, picture, *options):
             assert counts == sorted(counts) and len(set(counts)) > 2, counts
             assert page.inner_text(f"#{name}-total") == f"of {counts[-1]:,}"
             print(f"{name}: rose through {len(set(counts))} values, from {counts[0]} to {counts[-1]:,}")
+        best = lensscan.rank(store, top=200)[["event_1", "event_2"]].to_numpy().ravel().tolist()
+        assert page.locator("#best .names span").all_inner_texts() == best
+        assert page.get_attribute("#overview", "aria-busy") == "false" and page.inner_text("#legend")
+        print(page.inner_text("#ended"))
         print("best candidate:", *page.locator("#best tr").first.locator("td").all_inner_texts())
     assert not troubles, troubles
 

@@ -185,7 +185,7 @@ def test_orders_and_searches_give_the_rows_of_rank(page, served, no_figures):
 
     page.click("#clear")
     for text, events in {
-        "GW170104": ["GW170104"],
+        "gw170104": ["GW170104"],
         "stars too": ["stars too"],
         "170104 far": ["GW170104", "far"],
         f"{FORMULA}, GW170104 {SCRIPT}": [FORMULA, "GW170104", SCRIPT],
@@ -349,6 +349,7 @@ def test_the_page_waits_for_the_fits_and_follows_a_watch(page, tmp_path, monkeyp
         assert page.locator(".error").count() == 0
         may_fit.set()
         odds = wait_for_odds_among(2)
+        assert page.locator("th[data-column=delay_days] button").count() == 1
         land("c", 30)
         assert wait_for_odds_among(3) != odds
         assert rows(page) == [pair]

@@ -100,11 +100,13 @@ byId("clear").onclick = () => (fields.forEach((field) => (field.value = "")), ap
 
 const namesIn = (row) => [...row.querySelectorAll(".names span")].map((name) => name.textContent);
 
+let drawnMarks = "";
+
 function markChoice() {
   for (const row of byId("best")?.rows ?? []) {
     row.setAttribute("aria-selected", namesIn(row).every((name) => matrix.chosen.includes(name)));
   }
-  matrix.draw();
+  if (drawnMarks !== (drawnMarks = JSON.stringify([matrix.chosen, matrix.marked]))) matrix.draw();
 }
 
 // A heading that `rank` can order by asks for that order. The page itself sorts nothing.
@@ -256,12 +258,14 @@ function showBusy() {
 const panels = [catalogPanel, tablePanel, ...partPanels, matrixPanel];
 let [isWorking, restedAt] = [false, 0];
 
-// What the user has just asked for comes first. The rest take turns, so that none waits for ever.
+// What the user has just asked for comes first. The rest take turns, so that none waits for ever. The answer
+// on the catalog is quick and tells which others are outdated, so it goes before each of them.
 function nextPanel() {
-  if (catalogPanel.isOutdated && !atWork && online) return catalogPanel;
-  const asked = panels.find((panel) => panel.isNew);
-  if (asked || !online || (atWork && performance.now() < restedAt)) return asked;
-  return panels.filter((panel) => panel.isOutdated).sort((a, b) => a.askedAt - b.askedAt)[0];
+  const isResting = !online || (atWork && performance.now() < restedAt);
+  const outdated = isResting ? [] : panels.filter((panel) => panel.isOutdated).sort((a, b) => a.askedAt - b.askedAt);
+  const next = panels.find((panel) => panel.isNew) ?? outdated[0];
+  const hasItsTurn = catalogPanel.answer.waiting || panels.some((panel) => panel.askedAt > catalogPanel.askedAt);
+  return next && online && hasItsTurn && catalogPanel.isOutdated ? catalogPanel : next;
 }
 
 // One question at a time, so that the server never works on a view that the user has left.
