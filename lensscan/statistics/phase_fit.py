@@ -297,7 +297,8 @@ def _fit_phase(fit: PhaseDistribution, signals: Array, terms: Array, weight: Arr
         raise UnusablePhaseError("the phase in the detectors is not concentrated")
     # The fit follows some of its own samples' noise, so new samples scatter more widely about it.
     overfit = (len(terms) + 2 * len(signals) - 1) / max(effective_count(weight), _FEWEST_SAMPLES / 2)
-    resultant = resultant ** ((1 + overfit) / (1 - overfit)) * np.exp(-(_SYSTEMATIC**2) / 2)
+    resultant **= (1 + overfit) / (1 - overfit)
+    resultant *= np.exp(-(_SYSTEMATIC**2) / 4)  # each event of a pair carries half of that variance
     concentration = resultant * (2 - resultant**2) / (1 - resultant**2)  # Banerjee et al. 2005
     return fit._replace(
         concentration=concentration, combination=combination / np.abs(combination).max(), trend=trend / scale

@@ -304,14 +304,18 @@ def _polarisations(
 ) -> Array:
     """Return `polarisations` at a distance of 1 m.
 
-    Nearly every event uses IMRPhenomXPHM, whose own function is a fifth quicker than the general one.
+    Nearly every event uses IMRPhenomXPHM, whose own function is a fifth quicker than the general one. With
+    its default options, its (2, 2) mode is IMRPhenomXP, whose function is quicker still.
     """
     import lal
     import lalsimulation
 
     if waveform != "IMRPhenomXPHM":
         return polarisations(waveform, options, reference, sources, frequencies, distance=1.0)
-    settings, own = lal_waveform(waveform, options)[1], lalsimulation.SimIMRPhenomXPHMFrequencySequence
+    own = lalsimulation.SimIMRPhenomXPHMFrequencySequence
+    if options == _dominant_mode_options(waveform, ()):
+        own, options = lalsimulation.SimIMRPhenomXPFrequencySequence, ()
+    settings = lal_waveform(waveform, options)[1]
     phase, mass_1, mass_2, *spins, iota = sources.T
     rows = np.column_stack([mass_1 * lal.MSUN_SI, mass_2 * lal.MSUN_SI, *spins, 1 + 0 * iota, iota, phase])
     return evaluate_sources(lambda row, band: own(band, *row, reference, settings), rows, frequencies, 2)
