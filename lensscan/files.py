@@ -86,7 +86,7 @@ def read_arrays(file: Path | BinaryIO) -> dict[str, Any]:
         return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members}
 
 
-def digest(*parts: bytes | str) -> str:
+def digest(*parts: bytes | memoryview | str) -> str:
     """Return the SHA-256 of the joined parts in hexadecimal. Stores keep these as keys, so it is fixed."""
     running = hashlib.sha256()
     for part in parts:

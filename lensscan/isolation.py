@@ -33,6 +33,7 @@ from lensscan.errors import InputError
 Result = TypeVar("Result")
 
 _CLOCK_PER_CPU = 30  # This is a choice: a slow file system may take so many times longer than the work.
+_PIPE_BYTES = 2**19  # holds a typical reply whole, so that the two processes need not take turns
 _STOPPED_FROM_OUTSIDE = (-signal.SIGKILL, -signal.SIGTERM, -signal.SIGHUP)
 
 _SERVING = "LENSSCAN_READING_HELPER"  # A helper sets this variable to its own process id.
@@ -111,6 +112,9 @@ class _Helper:
                 )
         finally:
             os.close(theirs)
+        assert self.process.stdout
+        with suppress(AttributeError, OSError):  # only Linux can, and only up to a limit for each user
+            fcntl.fcntl(self.process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
     def ask(self, request: tuple[Any, ...]) -> tuple[Any, BaseException | None] | None:
         """Return the helper's result and exception, one of which is None. Return None if it has ended.

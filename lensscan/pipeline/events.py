@@ -238,9 +238,9 @@ def samples_key(event: Event) -> str:
     """Return a hash of all that an event's fit and its pairs depend on, whatever the event is called."""
     values = {"gps": event.info.gps, **vars(event.posterior)}
     phases = values.pop("phases")
-    parts: list[str | bytes] = []
+    parts: list[str | memoryview] = []
     for name, value in [*values.items(), *(vars(phases).items() if phases else ())]:
-        parts += [name, value.tobytes() if isinstance(value, np.ndarray) else str(value)]
+        parts += [name, np.ascontiguousarray(value).data if isinstance(value, np.ndarray) else str(value)]
     return digest(*parts)[:_KEY_LENGTH]
 
 

@@ -6,7 +6,7 @@ journal in the store's folder, so that a scan that stops need not repeat its fit
 
 import json
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -31,7 +31,7 @@ from lensscan.pipeline.events import (
 from lensscan.statistics.evidence import reweigh_summary
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.statistics.record import RECORD_LENGTH
-from lensscan.statistics.summary import summarise_event
+from lensscan.statistics.summary import run_in_turn, summary_steps
 from lensscan.store.lock import Lock
 from lensscan.store.reading import ScanStore
 from lensscan.store.storage import JOURNAL, Files
@@ -40,6 +40,9 @@ from lensscan.store.storage import JOURNAL, Files
 # second, and scheduling it costs 4 ms (benchmarks/scaling/tasks.py).
 MAX_BATCH = 32
 MIN_TASKS = 64  # a choice: smaller catalogs get smaller batches, so that this many workers have work
+# A task reads events until they have this many samples, and then fits them in turn. It is a choice: they
+# take about 20 MB, and more would gain little.
+_SAMPLES_IN_TURN = 2**16
 _IMPORT_BATCH = 128  # the events that one task imports; the smallest default tile, whose chunk it reads whole
 _NO_CONTEXT = {"context": ""}  # for the pages of an earlier release
 _CHECKSUM_BYTES = 32  # of SHA-256
@@ -172,21 +175,31 @@ def fit_events(
 
     A bad file is a result and not an exception, so that all bad files can be listed at once.
     """
-    results: dict[int, FittedEvent | LeftOut] = {}
-    new, records = {}, []
+    outcomes: dict[int, tuple[FittedEvent | LeftOut, Array]] = {}
+    waiting, samples = {}, 0
     for index, each in batch.items.items():
-        try:
-            event, record = read_and_fit(each, tables.get())
-        except InputError as error:
-            key = input_key(each.entry, checksum_of(each.entry))
-            results[index] = LeftOut(each.entry.file, str(error), key)
-            continue
-        results[index] = event
-        if event.origin == NEW:
-            new[index] = event
-            records.append(record)
+        waiting[index] = steps = _fit_or_leave_out(each, tables.get())
+        samples += next(steps) or 0
+        if samples >= _SAMPLES_IN_TURN:
+            outcomes |= run_in_turn(waiting)
+            waiting, samples = {}, 0
+    outcomes |= run_in_turn(waiting)
+    results = {index: result for index, (result, _) in outcomes.items()}
+    new = {at: each for at, each in results.items() if isinstance(each, FittedEvent) and each.origin == NEW}
     lock.check()
-    return results | journal.write(new, records)
+    return results | journal.write(new, [outcomes[index][1] for index in new])
+
+
+def _fit_or_leave_out(
+    source: Input, tables: PairTables
+) -> Generator[int | None, None, tuple[FittedEvent | LeftOut, Array]]:
+    """Take the steps of `read_and_fit`, or return why the input is left out. It pauses at least once."""
+    try:
+        return (yield from read_and_fit(source, tables))
+    except InputError as error:
+        left_out = LeftOut(source.entry.file, str(error), input_key(source.entry, checksum_of(source.entry)))
+    yield None
+    return left_out, np.empty(0)
 
 
 def import_events(
@@ -203,19 +216,20 @@ def import_events(
     return journal.write({at: FittedEvent(row, info=row.info()) for at, row in rows.items()}, records)
 
 
-def read_and_fit(source: Input, tables: PairTables) -> tuple[FittedEvent, Array]:
-    """Return an input's event and its record [RECORD_LENGTH].
+def read_and_fit(source: Input, tables: PairTables) -> Generator[int | None, None, tuple[FittedEvent, Array]]:
+    """Read an input, yield its number of samples, fit it in steps, and return its event and its record.
 
     If the input's earlier event had the same samples, nothing is fitted. The event then has that one's
     origin, and the record is empty.
     """
     event, earlier = read_event(source.entry), source.earlier
     key = samples_key(event)
+    yield event.posterior.weight.size
     if earlier is not None and earlier.row.samples_key == key:
         summary, origin = earlier.row.summary(), earlier.origin
     else:
         try:
-            summary, origin = summarise_event(event.posterior, tables), NEW
+            summary, origin = (yield from summary_steps(event.posterior, tables)), NEW
         except InputError as error:
             raise InputError(f"{source.entry.file}: {error}") from error
         except Exception as error:

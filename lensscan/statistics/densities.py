@@ -7,9 +7,11 @@
 The bracket and z depend on the distance alone, and a parametric mass model is a product of one function of
 each mass. So the first line needs only tables in one variable. They are fine enough to be read at the nearest
 node, which is wrong by about 1e-3 at one sample, and by far less in a mean over samples.
+
+The normal score of chi_eff, in which the reference prior of the spins is standard normal, is looked up too.
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +21,13 @@ from lensscan.model.population.lensed_density import LensedTable
 from lensscan.model.population.masses import MassFamily
 from lensscan.model.population.redshift import MAX_REDSHIFT
 from lensscan.model.population.sources import Population
+from lensscan.model.population.spins import isotropic_chi_eff_score
+from lensscan.model.posterior import REFERENCE_MAX_SPIN
+from lensscan.statistics.kernels.grid import interpolate_3d
 
 _CELLS = 16_384  # a choice: more are more accurate, and slower to tabulate
+_SCORE_NODES = (33, 257)  # those of the table behind `isotropic_chi_eff_score`, so that no accuracy is lost
 _NEAREST = 0.1  # Mpc; a nearer source has a redshift under 3e-5, and the same density over d^2
-_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T  # of a cell in three dimensions
 
 
 class _Axis(NamedTuple):
@@ -87,15 +92,21 @@ def unlensed_over_volume(population: Population, log_masses: Array, log_distance
 
 def flattened(table: LensedTable, log_masses: Array, log_distance: Array) -> Array:
     """Return `table.flattened`, given ln m1 and ln m2 as [2, sample], and ln d."""
-    position = np.array([log_masses[0], np.sqrt(log_masses[0] - log_masses[1]), log_distance], np.float32)
-    _, ratios, distances = shape = table.root.shape
-    origin, step, last = np.array([table.origin, table.step, np.subtract(shape, 1)], np.float32)[..., None]
-    position = np.minimum(np.maximum((position - origin) / step, 0), last)
-    below = np.minimum(np.floor(position), last - 1)
-    strides = np.array([ratios * distances, distances, 1.0])
-    corners = (_CORNERS @ strides).astype(np.intp)[:, None] + (strides @ below).astype(np.intp)
-    values = table.root.take(corners)
-    for fraction in position - below:
-        low, high = values.reshape(2, -1, fraction.size)
-        values = low + (high - low) * fraction
-    return np.square(np.square(values[0], dtype=float))
+    points = log_masses[0], np.sqrt(log_masses[0] - log_masses[1]), log_distance
+    return np.square(np.square(interpolate_3d(table.root, table.origin, table.step, points), dtype=float))
+
+
+@cache
+def _score_table() -> Array:
+    """Return the normal score of chi_eff as [negative or positive, sqrt q, arcsin sqrt(scaled |chi_eff|)]."""
+    ratios, sizes = np.linspace(0, 1, _SCORE_NODES[0]), np.sin(np.linspace(0, np.pi / 2, _SCORE_NODES[1]))
+    scores = isotropic_chi_eff_score(REFERENCE_MAX_SPIN * sizes**2, ratios[:, None] ** 2)
+    return np.array([-scores, scores], np.float32)
+
+
+def chi_eff_score(chi_eff: Array, mass_ratio: Array) -> Array:
+    """Return `isotropic_chi_eff_score` under the reference prior, in single precision."""
+    size = np.minimum(np.abs(chi_eff, dtype=np.float32) / REFERENCE_MAX_SPIN, 1)
+    points = chi_eff > 0, np.sqrt(mass_ratio), np.arcsin(np.sqrt(size))
+    steps = 1, 1 / (_SCORE_NODES[0] - 1), np.pi / 2 / (_SCORE_NODES[1] - 1)
+    return interpolate_3d(_score_table(), (0, 0, 0), steps, points)

@@ -15,7 +15,14 @@ import numpy as np
 
 from lensscan.model.numerics import Array, systematic_draws
 from lensscan.statistics.coordinates import RADIAL_WIDTH
-from lensscan.statistics.kernels.expectation import BLOCK, choose_seeds, expectation_maximisation, workspace
+from lensscan.statistics.kernels.expectation import (
+    BLOCK,
+    choose_seeds,
+    expectation_maximisation,
+    membership_sums,
+    workspace,
+)
+from lensscan.statistics.kernels.lanes import aligned
 from lensscan.statistics.mixture import Mixture
 
 # These are the least widths of a component. Narrower ones would be lost to single precision, and a parameter
@@ -110,7 +117,7 @@ class ExtrinsicFit(NamedTuple):
     """A mixture in sky position and the inclination's score u, with the samples that it was fitted to."""
 
     mixture: Mixture
-    points: Array  # [x, y, z or u, sample]
+    points: Array  # [x, y, z or u, sample], in whole blocks as `_pack` leaves them
     memberships: Array  # float32 [component, sample]: the sample's weight times the responsibility
 
     def extend(self, columns: Array, prior_covariance: Array, pseudo_counts: float) -> Mixture:
@@ -120,12 +127,12 @@ class ExtrinsicFit(NamedTuple):
         samples in which the new coordinates have `prior_covariance` and are independent of the old ones.
         """
         size, (log_weights, means, covariances) = len(columns), self.mixture
-        columns = columns.astype(np.float32)
-        everything = np.vstack([np.ones(columns.shape[1], np.float32), self.points, columns])
-        products = np.ones((1 + size * len(everything), columns.shape[1]), np.float32)
-        np.multiply(columns[:, None], everything, out=products[1:].reshape(size, len(everything), -1))
+        everything = _with_ones(self.points, columns)
+        products = aligned(1 + size * len(everything), self.points.shape[1])
+        products[0] = 1
+        np.multiply(everything[5:, None], everything, out=products[1:].reshape(size, len(everything), -1))
         # Single precision leaves an error of about 0.002 in a correlation with the narrowest sky.
-        totals = (self.memberships @ products.T).astype(float)
+        totals, _ = membership_sums(self.memberships, products)
         counts, sums = totals[:, :1, None] + 1e-12, totals[:, 1:].reshape(len(means), size, -1)
         new_means = sums[:, :, :1] / counts
         means = np.hstack([means, new_means[:, :, 0]])
@@ -137,6 +144,14 @@ class ExtrinsicFit(NamedTuple):
         return Mixture(log_weights, means, covariances)
 
 
+def _with_ones(points: Array, columns: Array) -> Array:
+    """Return a row of ones, the packed `points` and the `columns`, stacked in float32 and in whole blocks."""
+    rows = aligned(1 + len(points) + len(columns), points.shape[1])
+    rows[0], rows[1 : 1 + len(points)], added = 1, points, rows[1 + len(points) :]
+    added[:, : columns.shape[1]], added[:, columns.shape[1] :] = columns, 0
+    return rows
+
+
 def fit_extrinsic(vectors: Array, u: Array | None, weight: Array, count: int) -> ExtrinsicFit:
     """Fit `count` components to the sky's unit `vectors` [3, sample] and the inclination's score `u`.
 
@@ -144,7 +159,7 @@ def fit_extrinsic(vectors: Array, u: Array | None, weight: Array, count: int) ->
     """
     samples = _pack(vectors if u is None else np.vstack([vectors, u]), weight)
     fitted, memberships = _fit_on_sky(samples, count, inclination=u is not None, memberships=True)
-    return ExtrinsicFit(fitted, samples[:4, : weight.size], memberships[:, : weight.size])
+    return ExtrinsicFit(fitted, samples[:4], memberships)
 
 
 def with_distance(fit: ExtrinsicFit, distance: Array, weight: Array) -> Mixture:
@@ -170,10 +185,9 @@ def with_intrinsic(fit: ExtrinsicFit, points: Whitened, weight: Array) -> tuple[
     centre, factor, white = points
     # Without coupling, each coordinate's sum of `squares` scatters less than a chi^2 whose mean is `count`.
     # That mean is the number of components if no sample belongs to two of them.
-    sums = fit.memberships @ np.vstack([np.ones(weight.size), white], dtype=np.float32).T
+    sums, own_squares = membership_sums(fit.memberships, _with_ones(fit.points[:0], white))
     counts = sums[:, 0]
-    own_squares = np.vecdot(fit.memberships, fit.memberships) / (weight @ weight * counts.sum())
-    count = np.sum(own_squares / (counts + 1))
+    count = np.sum(own_squares / (counts + 1)) / (weight @ weight * counts.sum())
     squares = sums[:, 1:] ** 2 / (counts[:, None] + 1)
     is_coupled = bool(squares.sum(axis=0).max() > count + _COUPLING_SIGMA * np.sqrt(2 * count))
     log_weights, means, covariances = (
@@ -227,7 +241,7 @@ def _fit(
     covariances = np.zeros((count, 4, 4)) + np.diag(spread + floor)
     covariances[:, :3, :3] += radial_variance * means[:, :3, None] * means[:, None, :3]
     weights = np.ones(count)
-    weighted = np.empty((count if memberships else 0, samples.shape[1]), np.float32)
+    weighted = aligned(count if memberships else 0, samples.shape[1])
     mixture, widths = (weights, means, covariances), (radial_variance, spread, floor)
     size, early = samples.shape[1], _interleaved(samples)
     batch = -(-min(count * schedule.per_component, size // _FEWEST_BATCHES) // BLOCK) * BLOCK
@@ -249,7 +263,9 @@ def _interleaved(samples: Array) -> Array:
     if total**2 / (weight @ weight) < size / 2:
         samples = samples.take(systematic_draws(weight, size), axis=1)
         samples[4] = total / size
-    return samples.reshape(5, BLOCK, -1).swapaxes(1, 2).copy().reshape(5, size)
+    copy = aligned(5, size)
+    copy.reshape(5, -1, BLOCK)[:] = samples.reshape(5, BLOCK, -1).swapaxes(1, 2)
+    return copy
 
 
 def _pack(points: Array, weight: Array) -> Array:
@@ -257,7 +273,8 @@ def _pack(points: Array, weight: Array) -> Array:
 
     Absent coordinates are zero. Copies of the first sample with no weight fill the last block.
     """
-    samples = np.zeros((5, -(-weight.size // BLOCK) * BLOCK), np.float32)
+    samples = aligned(5, -(-weight.size // BLOCK) * BLOCK)
+    samples[len(points) :] = 0
     samples[: len(points), weight.size :] = points[:, :1]
     samples[: len(points), : weight.size] = points
     samples[4, : weight.size] = weight

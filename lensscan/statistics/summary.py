@@ -15,6 +15,8 @@ distance. `evidence` uses it only if the model favours that distance.
 """
 
 import hashlib
+from collections.abc import Generator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,7 +24,6 @@ from lensscan.catalog.alerts.likelihood import AlertPosterior
 from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import sky_vectors
 from lensscan.model.numerics import LN_10, Array, effective_count, weighted_moments
-from lensscan.model.population.spins import isotropic_chi_eff_score
 from lensscan.model.posterior import FEWEST_EFFECTIVE_SAMPLES, Posterior
 from lensscan.statistics import record as layout
 from lensscan.statistics.coordinates import (
@@ -36,6 +37,7 @@ from lensscan.statistics.coordinates import (
     scaled_spins,
     spin_prior_ratio,
 )
+from lensscan.statistics.densities import chi_eff_score
 from lensscan.statistics.evidence import EventSummary, weigh_by_model
 from lensscan.statistics.mixture import Mixture, over_root_normal, times_exponential
 from lensscan.statistics.mixture_fit import (
@@ -51,6 +53,8 @@ from lensscan.statistics.mixture_fit import (
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.statistics.phase_fit import UnusablePhaseError, fit_phase_distribution
 from lensscan.statistics.phases import UNSHARED
+
+Result = TypeVar("Result")
 
 # The notice of a dropped phase begins with these words, here and in the readers. Stores hold them.
 PHASE_NOT_USED = "The phase is not used: "
@@ -75,6 +79,28 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     Raise an InputError if the weights leave too few effective samples. A phase that cannot be trusted is left
     out, with a flag and a notice.
     """
+    return run_in_turn({0: summary_steps(posterior, tables)})[0]
+
+
+def run_in_turn(jobs: Mapping[int, Generator[Any, None, Result]]) -> dict[int, Result]:
+    """Advance each generator by one step in turn, and return what each returns at its end, under its key.
+
+    The code of a whole fit is too large for the processor's cache. So several events are fitted sooner if all
+    take one step before any takes the next.
+    """
+    results: dict[int, Result] = {}
+    while len(results) < len(jobs):
+        for key, job in jobs.items():
+            try:
+                if key not in results:
+                    next(job)
+            except StopIteration as end:
+                results[key] = end.value
+    return {key: results[key] for key in jobs}
+
+
+def summary_steps(posterior: Posterior, tables: PairTables) -> Generator[None, None, EventSummary]:
+    """Do what `summarise_event` does, and pause between its steps, for `run_in_turn`."""
     if not posterior.weight.min() > 0:
         posterior = posterior.take(posterior.weight > 0)
     mass_groups = _repeats(posterior.mass_1)
@@ -90,8 +116,10 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     thinned = posterior.thinned(_MOST_SAMPLES)
     whole = Coordinates.of(posterior)
     fitted = whole if thinned is posterior else Coordinates.of(thinned)
-    _write_fits(record, thinned, fitted, min(effective, _MOST_SAMPLES))
+    yield from _write_fits(record, thinned, fitted, min(effective, _MOST_SAMPLES))
+    yield
     notices = _write_phases(record, posterior)
+    yield
     if posterior.chi_diff is not None or record[layout.PHASE :].any():
         _write_spins(
             record, thinned, fitted, mass_groups if thinned is posterior else _repeats(thinned.mass_1)
@@ -99,6 +127,7 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     # The key is stored, and it seeds random draws, so its hash must not change.
     digest = hashlib.blake2b(record.tobytes(), digest_size=8).digest()
     record[layout.KEY : layout.KEY + 2] = np.frombuffer(digest, "<u4") >> 8
+    yield
     summary = weigh_by_model(record, whole, mass_groups, tables)
     flags = ("few_samples",) * (effective < _FEW_SAMPLES) + ("phase_unusable",) * bool(notices)
     if np.hypot(*record[layout.PHASE + UNSHARED :][:2]) > _UNSHARED_LIMIT * LN_10:
@@ -122,11 +151,13 @@ def _repeats(values: Array) -> Array | None:
     return labels
 
 
-def _write_fits(record: Array, posterior: Posterior, coordinates: Coordinates, effective: float) -> None:
+def _write_fits(
+    record: Array, posterior: Posterior, coordinates: Coordinates, effective: float
+) -> Generator[None]:
     """Write the intrinsic, sky, extrinsic and coupled mixtures. The masses have `effective` samples."""
     columns = [coordinates.log_chirp_mass, coordinates.v]
     if posterior.chi_eff is not None:
-        columns.append(isotropic_chi_eff_score(posterior.chi_eff, coordinates.mass_ratio))
+        columns.append(chi_eff_score(posterior.chi_eff, coordinates.mass_ratio))
     intrinsic, weight, slope, scale, measured = np.array(columns), coordinates.weight, 0.0, 1.0, effective
     if isinstance(posterior, AlertPosterior):
         # A fit is only good where the weight lies. So P / M^slope is fitted, and multiplied by M^slope again.
@@ -140,6 +171,7 @@ def _write_fits(record: Array, posterior: Posterior, coordinates: Coordinates, e
     divided = times_exponential(over_root_normal(fitted, NORMAL_INTRINSIC), [slope - 1, 0, 0])
     divided = divided._replace(log_weights=divided.log_weights + np.log(scale))
     layout.INTRINSIC.write(record, divided, component_samples(fitted, measured))
+    yield
 
     # The sky and the inclination are fitted in single precision, whose sines and logarithms are quicker.
     vectors = sky_vectors(posterior.ra.astype(np.float32), posterior.dec.astype(np.float32))
@@ -158,6 +190,9 @@ def _write_fits(record: Array, posterior: Posterior, coordinates: Coordinates, e
     residuals = _without_trends(record, coordinates.log_distance, intrinsic, edge, weight)
     extrinsic = with_distance(fit, residuals, weight)
     coupled, record[layout.IS_COUPLED] = with_intrinsic(fit, whitened, weight)
+    del fit  # its memberships take more memory than all else that an event holds while it pauses
+    yield
+
     if has_unsampled:
         assert edge is not None and cosine is not None
         # At the same SNR, an edge-on source is nearer by the ratio of the amplitudes.

@@ -53,7 +53,7 @@ def work(monkeypatch):
     read_and_fit, compute, check = event_task.read_and_fit, pair_task._compute, pair_task._reproduces_tile
 
     def counted_fit(wanted, tables):
-        event, record = read_and_fit(wanted, tables)
+        event, record = yield from read_and_fit(wanted, tables)
         if record.size:  # an earlier fit comes without its record
             done["files"].append(Path(wanted.entry.file).stem)
         return event, record

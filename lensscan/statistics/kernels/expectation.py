@@ -18,13 +18,15 @@ from typing import Any
 
 import numpy as np
 
-from lensscan.compilation import inlined, kernel, routine
+from lensscan.compilation import borrowing_kernel, inlined, kernel, routine
 from lensscan.model.numerics import Array
 from lensscan.statistics.kernels.lanes import (
     HALF_LOG2_E,
     WIDTH,
+    Lanes,
     Pointer,
     advance,
+    aligned,
     exp2,
     load,
     maximum,
@@ -44,6 +46,7 @@ _FACTOR, _SHIFT, _LOG2_HEIGHT, _PREPARED = 4, 14, 18, 19
 _ROOT_HALF_LOG2_E = HALF_LOG2_E**0.5
 # A component's sums are its weight, and the first (4) and second (10) moments about its previous mean.
 _FIRST, _SECOND, _MOMENTS = 1, 5, 15
+_FAR = 2.0**60  # the squared distance of every sample before the first seed is chosen
 _LEAST_LOG2_RESPONSIBILITY = -40.0  # keeps the moments clear of subnormal numbers, which are slow
 
 
@@ -52,9 +55,10 @@ def workspace(count: int, anchor: float) -> tuple[Array, Array, Array]:
 
     Each component starts with `anchor` pseudo-counts at its mean.
     """
-    sums = np.zeros((count, _MOMENTS, WIDTH), np.float32)
+    sums = aligned(count, _MOMENTS, WIDTH)
+    sums.fill(0)
     sums[:, 0, 0] = anchor
-    return np.empty((count, _PREPARED), np.float32), np.empty((count + 1, BLOCK), np.float32), sums
+    return np.empty((count, _PREPARED), np.float32), aligned(count + 1, BLOCK), sums
 
 
 @routine
@@ -127,22 +131,43 @@ def _expectation_step(
 
 
 @inlined
+def _add(sums: Pointer, slots: tuple[int, ...], values: tuple[Lanes, ...]) -> None:
+    """Add each of the values to the lanes of `sums` at its slot."""
+    for index, value in enumerate(values):
+        store(sums, slots[index] * WIDTH, load(sums, slots[index] * WIDTH) + value)
+
+
+@inlined
 def _add_moments(
     points: Pointer, size: int, component: Pointer, responsibilities: Pointer, scales: Pointer, sums: Pointer
 ) -> None:
-    """Add the weighted moments of one block of samples about a component's mean to its `sums`."""
+    """Add the weighted moments of one block of samples about a component's mean to its `sums`.
+
+    The responsibilities are first multiplied by `scales`, in place. Each loop takes five of the moments,
+    since no more fit into the registers of AVX2.
+    """
+    xs, ys, zs, us = points, advance(points, size), advance(points, _Z * size), advance(points, _U * size)
+    x0, y0, z0, u0 = component[_X], component[_Y], component[_Z], component[_U]
     s = sx = sy = sz = su = xx = xy = yy = xz = yz = zz = xu = yu = zu = uu = splat(0.0)
     for start in range(0, BLOCK, WIDTH):
-        x, y = load(points, start) - component[_X], load(points, size + start) - component[_Y]
-        z = load(points, _Z * size + start) - component[_Z]
-        u = load(points, _U * size + start) - component[_U]
         part = load(responsibilities, start) * load(scales, start)
-        wx, wy, wz, wu = part * x, part * y, part * z, part * u
-        s, sx, sy, sz, su = s + part, sx + wx, sy + wy, sz + wz, su + wu
-        xx, xy, yy, xz, yz = xx + wx * x, xy + wy * x, yy + wy * y, xz + wz * x, yz + wz * y
-        zz, xu, yu, zu, uu = zz + wz * z, xu + wu * x, yu + wu * y, zu + wu * z, uu + wu * u
-    for slot, value in enumerate((s, sx, sy, sz, su, xx, xy, yy, xz, yz, zz, xu, yu, zu, uu)):
-        store(sums, slot * WIDTH, load(sums, slot * WIDTH) + value)
+        store(responsibilities, start, part)
+        x, y = load(xs, start) - x0, load(ys, start) - y0
+        wx, wy = part * x, part * y
+        sx, sy, xx, xy, yy = sx + wx, sy + wy, xx + wx * x, xy + wy * x, yy + wy * y
+    _add(sums, (1, 2, 5, 6, 7), (sx, sy, xx, xy, yy))
+    for start in range(0, BLOCK, WIDTH):
+        part, z = load(responsibilities, start), load(zs, start) - z0
+        wz = part * z
+        s, sz, zz = s + part, sz + wz, zz + wz * z
+        xz, yz = xz + wz * (load(xs, start) - x0), yz + wz * (load(ys, start) - y0)
+    _add(sums, (0, 3, 8, 9, 10), (s, sz, xz, yz, zz))
+    for start in range(0, BLOCK, WIDTH):
+        u = load(us, start) - u0
+        wu = load(responsibilities, start) * u
+        su, uu, xu = su + wu, uu + wu * u, xu + wu * (load(xs, start) - x0)
+        yu, zu = yu + wu * (load(ys, start) - y0), zu + wu * (load(zs, start) - z0)
+    _add(sums, (4, 11, 12, 13, 14), (su, xu, yu, zu, uu))
 
 
 @routine
@@ -208,7 +233,7 @@ def expectation_maximisation(
         for position in range(done * batch, (done + 1) * batch, BLOCK):
             block = position % size
             points = advance(pointer_to(samples), block)
-            for start in range(0, BLOCK, WIDTH):
+            for start in range(0, responsibilities.shape[1], WIDTH):  # BLOCK itself would unroll the loop
                 destination = advance(pointer_to(responsibilities), start)
                 _expectation_step(
                     advance(points, start), size, pointer_to(prepared), count, radial_variance, destination
@@ -221,9 +246,37 @@ def expectation_maximisation(
                 )
                 if done == rounds - 1 and memberships.size:
                     for start in range(0, BLOCK, WIDTH):
-                        membership = load(own, start) * load(scales, start)
-                        store(pointer_to(memberships), k * size + block + start, membership)
+                        store(pointer_to(memberships), k * size + block + start, load(own, start))
         _maximisation_step(sums, memory, radial_variance, spread, floor, mixture)
+
+
+def membership_sums(memberships: Array, terms: Array) -> tuple[Array, Array]:
+    """Return `memberships @ terms.T`, and each component's sum of squared memberships.
+
+    Both arrays are float32, and are [component or term, sample] with the samples in whole blocks.
+    """
+    if memberships.shape[1] != terms.shape[1] or terms.shape[1] % BLOCK:
+        raise ValueError("the kernel needs the same whole blocks of samples in both arrays")
+    sums = aligned(len(memberships), len(terms) + 1, WIDTH)
+    sums.fill(0)
+    _add_products(memberships, terms, sums)
+    totals = sums @ np.ones(WIDTH)
+    return totals[:, :-1], totals[:, -1]
+
+
+@borrowing_kernel
+def _add_products(memberships: Array, terms: Array, sums: Array) -> None:
+    """Add to `sums` [component, term, lane] what `membership_sums` returns. BLAS is slow for so few terms."""
+    count, size = terms.shape
+    for block in range(0, size, BLOCK):
+        for k in range(memberships.shape[0]):
+            own = advance(pointer_to(memberships), k * size + block)
+            for row in range(count + 1):
+                term = advance(pointer_to(terms), row * size + block) if row < count else own
+                summed, slot = splat(0.0), (k * (count + 1) + row) * WIDTH
+                for start in range(0, BLOCK, WIDTH):
+                    summed += load(own, start) * load(term, start)
+                store(pointer_to(sums), slot, load(pointer_to(sums), slot) + summed)
 
 
 def choose_seeds(samples: Array, count: int, u_scale: float) -> tuple[Array, float]:
@@ -232,42 +285,38 @@ def choose_seeds(samples: Array, count: int, u_scale: float) -> tuple[Array, flo
     In that distance, u is multiplied by `u_scale`.
     """
     chosen, weight = np.zeros(count, np.int64), float(samples[4].sum())
-    nearest = np.full(samples.shape[1], 1e30, np.float32)
-    summed = _choose_seeds(samples, u_scale, chosen, nearest, samples[4].copy(), weight)
+    nearest = aligned(samples.shape[1])
+    nearest.fill(_FAR)
+    summed = _choose_seeds(samples, u_scale, chosen, nearest, weight * _FAR)
     return samples[:4].take(chosen, axis=1).T.astype(float, order="C"), summed / weight
 
 
-@kernel
-def _choose_seeds(
-    samples: Array, u_scale: float, chosen: Array, nearest: Array, odds: Array, remaining: float
-) -> float:
+@borrowing_kernel
+def _choose_seeds(samples: Array, u_scale: float, chosen: Array, nearest: Array, remaining: float) -> float:
     """Fill `chosen` with the indices of seeds, and return the weighted sum of squared distances from them.
 
-    Each seed is drawn in proportion to `odds`. These start as the samples' weights, whose sum is `remaining`.
-    They are then the weights times `nearest`, the squared distances from the nearest seed so far.
+    Each seed is drawn in proportion to the samples' weights times `nearest`, which holds their squared
+    distances from the nearest seed so far. `remaining` is the sum of those products.
     """
-    size = samples.shape[1]
-    points = pointer_to(samples)
+    size, points, squares = samples.shape[1], pointer_to(samples), pointer_to(nearest)
+    weights = advance(points, _WEIGHT * size)
     for component in range(chosen.size):
         target = (component + 1) * GOLDEN % 1 * remaining
         pick = 0
-        while pick < size - WIDTH and target > total(load(pointer_to(odds), pick)):
-            target -= total(load(pointer_to(odds), pick))
+        while pick < size - WIDTH and target > total(load(squares, pick) * load(weights, pick)):
+            target -= total(load(squares, pick) * load(weights, pick))
             pick += WIDTH
-        while pick < size - 1 and target > odds[pick]:
-            target -= odds[pick]
+        while pick < size - 1 and target > squares[pick] * weights[pick]:
+            target -= squares[pick] * weights[pick]
             pick += 1
         chosen[component] = pick
+        x, y, z, u = points[pick], points[size + pick], points[_Z * size + pick], points[_U * size + pick]
         summed = splat(0.0)
         for start in range(0, size, WIDTH):
-            dx = load(points, start) - samples[0, pick]
-            dy = load(points, size + start) - samples[1, pick]
-            dz = load(points, 2 * size + start) - samples[2, pick]
-            du = (load(points, 3 * size + start) - samples[3, pick]) * u_scale
-            square = minimum(dx * dx + dy * dy + dz * dz + du * du, load(pointer_to(nearest), start))
-            store(pointer_to(nearest), start, square)
-            weighted = square * load(points, 4 * size + start)
-            store(pointer_to(odds), start, weighted)
-            summed += weighted
+            dx, dy = load(points, start) - x, load(points, size + start) - y
+            dz, du = load(points, _Z * size + start) - z, (load(points, _U * size + start) - u) * u_scale
+            square = minimum(dx * dx + dy * dy + dz * dz + du * du, load(squares, start))
+            store(squares, start, square)
+            summed += square * load(weights, start)
         remaining = total(summed)
     return remaining

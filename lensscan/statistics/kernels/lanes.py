@@ -6,15 +6,18 @@ LLVM maps the type to one AVX-512 register, two AVX2 registers or four NEON regi
 vectorised by construction, and need no fast-math. The order of every sum is fixed, which makes a pair's
 values independent of its tile. A scalar operand is broadcast to all lanes.
 
-Memory is reached through plain pointers, without bounds checks or reference counts. The public functions work
-only inside compiled code. Those without a body get their instructions from `_elementwise`.
+Memory is reached through plain pointers, without bounds checks or reference counts. The public functions,
+except `aligned`, work only inside compiled code. Those without a body get their instructions from
+`_elementwise`.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -34,6 +37,14 @@ _FUSABLE = ("contract",)  # lets a multiply and an add become one instruction
 
 Emitter = Callable[..., ir.Value]
 intrinsic: Callable[..., Callable[..., Any]] = typed_intrinsic  # callers leave out the first argument
+
+
+def aligned(*shape: int) -> Any:
+    """Return an empty float32 array that starts a line of the cache, so that no lanes straddle two lines."""
+    size = math.prod(shape)
+    padded = np.empty(size + WIDTH, np.float32)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) // padded.itemsize % WIDTH
+    return padded[start : start + size].reshape(shape)
 
 
 class _LanesType(types.Type):
