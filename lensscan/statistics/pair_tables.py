@@ -37,7 +37,8 @@ class KernelTables(NamedTuple):
     v and w are the normal scores of the mass ratio and of chi_eff, as in `coordinates`.
     """
 
-    root: Array  # [class, ln m1, sqrt(-ln q), ln max d]
+    # [class // 2, ln m1, sqrt(-ln q), ln max d, class % 2], so that one load serves two classes
+    root: Array
     ratio: Array  # [ln delay, class, ln of the distances' ratio]; it has one row if the delay does not matter
     axes: Array  # [origin or 1 / step, axis], for the three grids of `root` and then the two of `ratio`
     masses: Array  # [log2(m1 / chirp mass) or sqrt(-ln q), v]
@@ -93,8 +94,9 @@ def build_pair_tables(population: Population) -> PairTables:
     weights = pair_weights(population)
     mass_ratio = mass_ratio_at(np.linspace(-SCORE_LIMIT, SCORE_LIMIT, RATIO_NODES))
     spins = _spin_table(population)
+    root = np.pad(weights.root, [(0, len(weights.root) % 2), (0, 0), (0, 0), (0, 0)])
     arrays = (
-        weights.root,
+        np.stack([root[::2], root[1::2]], axis=-1),
         weights.ratio,
         [np.r_[weights.origin, weights.ratio_origin], 1 / np.r_[weights.step, weights.ratio_step]],
         [np.log2(primary_over_chirp_mass(mass_ratio)), np.sqrt(-np.log(mass_ratio))],

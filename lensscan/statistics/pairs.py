@@ -19,9 +19,11 @@ import numpy as np
 
 from lensscan.compilation import is_compiled
 from lensscan.model.numerics import Array
+from lensscan.statistics.kernels.lanes import aligned
 from lensscan.statistics.kernels.pair import (
     AWAITS_PHASE,
     FLOAT_FIELDS,
+    HULLS_LENGTH,
     SCRATCH_LENGTH,
     BeforePhase,
     Options,
@@ -90,7 +92,7 @@ def has_pair_kernel() -> bool:
 def load_pair_kernel(*, with_phases: bool = False) -> None:
     """Compile or load the pair kernel, and perhaps that of the phases, by giving them no pairs."""
     records, gps = np.empty((0, RECORD_LENGTH), np.float32), np.empty(0)
-    axes = dict.fromkeys(KernelTables._fields, 2) | {"root": 4, "ratio": 3, "sites": 3}
+    axes = dict.fromkeys(KernelTables._fields, 2) | {"root": 5, "ratio": 3, "sites": 3}
     tables = KernelTables(*(np.empty((0,) * count, np.float32) for count in axes.values()))
     _run_kernel(records, records, gps, gps, tables, Options(0.0, 1.0, False, True), with_phases)
 
@@ -111,10 +113,11 @@ def _run_kernel(
     values = np.full((FLOAT_FIELDS, len(rows), len(columns)), np.nan, np.float32)
     status, morse = codes = np.empty((2, *values.shape[1:]), np.uint8)
     status[:], morse[:] = Status.PENDING, NO_MORSE
-    scratch = np.zeros(max(SCRATCH_LENGTH, PHASE_SCRATCH_LENGTH), np.float32)
+    scratch = aligned(max(SCRATCH_LENGTH, PHASE_SCRATCH_LENGTH))
+    scratch.fill(0)
     kept = np.empty((*status.shape, len(BeforePhase._fields)))
     arguments = rows, columns, (times[0], times[1]), tables, options, scratch, values
-    fill_tile(*arguments, codes, kept)
+    fill_tile(*arguments, codes, kept, aligned(len(rows) + len(columns), HULLS_LENGTH))
     if with_phases or (morse == AWAITS_PHASE).any():
         add_phases(*arguments, morse, kept)
     return PairValues(**dict(zip(Pair._fields, (*values, *codes), strict=True)))

@@ -6,6 +6,7 @@ from lensscan.statistics.kernels.lanes import (
     WIDTH,
     exp2,
     gather,
+    gather_four,
     gather_neighbours,
     load,
     log2,
@@ -40,14 +41,17 @@ def test_vector_functions_equal_numpy():
 
 
 @numba.njit
-def pick_all(row, picked):
+def pick_all(row, picked, fours):
     for start in range(0, picked.size, WIDTH):
+        for step, lanes in enumerate(gather_four(pointer_to(row), load(pointer_to(picked), start))):
+            store(pointer_to(fours), step * picked.size + start, lanes)
         store(pointer_to(picked), start, pick(pointer_to(row), 48, load(pointer_to(picked), start)))
 
 
 def test_picking_from_a_short_row_equals_indexing():
     rng = np.random.default_rng(0)
-    row, order = rng.random(48, np.float32), rng.permutation(48)
-    picked = order.astype(np.float32)
-    pick_all(row, picked)
+    row, order = rng.random(51, np.float32), rng.permutation(48)
+    picked, fours = order.astype(np.float32), np.empty((4, 48), np.float32)
+    pick_all(row, picked, fours)
+    np.testing.assert_array_equal(fours, row[order + np.c_[:4]])
     np.testing.assert_array_equal(picked, row[order])

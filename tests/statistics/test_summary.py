@@ -8,11 +8,12 @@ from harness.analytic import Event, compare_all, evidences, records_of
 from harness.events import tables_of
 from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import sky_vectors
-from lensscan.statistics.densities import flattened, unlensed_over_volume
+from lensscan.model.population.spins import isotropic_chi_eff_score
+from lensscan.statistics.densities import chi_eff_score, flattened, unlensed_over_volume
 from lensscan.statistics.mixture import Mixture, over_root_normal, times_normal
 from lensscan.statistics.mixture_fit import fit_sky
 from lensscan.statistics.regression import logistic
-from lensscan.statistics.summary import summarise_event
+from lensscan.statistics.summary import run_in_turn, summarise_event, summary_steps
 
 
 def coherence_with_partner(posterior):
@@ -78,6 +79,18 @@ def test_the_tabulated_densities_are_the_models(model):
         assert 0.05 < np.mean(expected > 0) < 0.95 and np.mean((found > 0) != (expected > 0)) < 1e-3
         assert found.sum() == pytest.approx(expected.sum(), rel=1e-3)
         assert np.quantile(np.abs(found[expected > 0] / expected[expected > 0] - 1), 0.9) < 5e-3
+
+
+def test_the_quick_score_of_chi_eff_equals_its_definition():
+    rng = np.random.default_rng(0)
+    chi_eff, ratio = np.r_[rng.uniform(-0.98, 0.98, 999), 0, -1, 1], np.r_[rng.random(1000), 0, 1]
+    assert chi_eff_score(chi_eff, ratio) == pytest.approx(isotropic_chi_eff_score(chi_eff, ratio), abs=1e-4)
+
+
+def test_events_that_are_fitted_in_turn_get_the_records_that_they_get_alone():
+    events, tables = [Event(), Event(tilt=None, ra=3.0), Event(drift=20.0)], tables_of("default")
+    found = run_in_turn({at: summary_steps(each.posterior(), tables) for at, each in enumerate(events)})
+    np.testing.assert_array_equal([summary.record for summary in found.values()], records_of(events, tables))
 
 
 def test_dividing_by_the_root_of_the_prior_narrows_only_what_is_wider_than_it():

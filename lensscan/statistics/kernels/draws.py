@@ -12,6 +12,8 @@ the Gaussian above.
 An event's record is the array of numbers that holds the Gaussian mixtures fitted to its samples.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lensscan.compilation import inlined, routine
@@ -35,6 +37,7 @@ from lensscan.statistics.kernels.lanes import (
     advance,
     floor,
     gather,
+    gather_four,
     load,
     pick,
     splat,
@@ -50,10 +53,21 @@ from lensscan.statistics.kernels.overlap import (
     covariance_offset,
     mean_offset,
 )
-from lensscan.statistics.record import EXTRINSIC, INTRINSIC, Block
+from lensscan.statistics.record import EXTRINSIC, INTRINSIC, MEAN, Block
 
-_WIDE = EXTRINSIC.columns  # `pick` needs a plain constant
-_DISTANCE = U + 1  # the index of the fifth extrinsic coordinate, which is ln d less its trends
+_FIELDS = 20  # of an EXTRINSIC component: its five means, and the lower triangle of its covariance
+LIST_LENGTH = EXTRINSIC.columns * _FIELDS
+
+
+class Component(NamedTuple):
+    """One EXTRINSIC component in each lane. Its distance is ln d less the trends."""
+
+    angles: Vector4  # the mean in sky and inclination
+    distance: Lanes  # the mean
+    sky: Symmetric3  # the covariance on the sky
+    with_u: Vector4  # the covariances of sky and inclination with the inclination
+    with_distance: Vector4  # and with the distance
+    distance_variance: Lanes
 
 
 @inlined
@@ -165,75 +179,55 @@ def draw_intrinsic(first: Pointer, i: Lanes, second: Pointer, j: Lanes, normals:
     return _draw_3(mean, covariance, normals)
 
 
-@inlined
-def _mean(table: Pointer, coordinate: int, index: Lanes) -> Lanes:
-    """Return one coordinate of the means of these EXTRINSIC components."""
-    return pick(advance(table, mean_offset(EXTRINSIC, coordinate)), _WIDE, index)
+@routine
+def list_components(record: Pointer, listed: Pointer) -> None:
+    """Copy a record's EXTRINSIC means and covariances into `listed` [component, field].
+
+    A draw then finds its component's numbers side by side, which is far quicker than picking from each row.
+    """
+    table = advance(record, EXTRINSIC.start + MEAN * EXTRINSIC.columns)
+    for k in range(EXTRINSIC.columns):
+        for field in range(_FIELDS):
+            listed[k * _FIELDS + field] = table[field * EXTRINSIC.columns + k]
 
 
 @inlined
-def _covariance(table: Pointer, row: int, column: int, index: Lanes) -> Lanes:
-    """Return one entry of the covariances of these EXTRINSIC components, for row >= column."""
-    return pick(advance(table, covariance_offset(EXTRINSIC, row, column)), _WIDE, index)
-
-
-@inlined
-def _angles_mean(table: Pointer, index: Lanes) -> Vector4:
-    """Return the means of these EXTRINSIC components in sky and inclination."""
-    x, y, z = _mean(table, 0, index), _mean(table, 1, index), _mean(table, 2, index)
-    return Vector4(x, y, z, _mean(table, U, index))
-
-
-@inlined
-def _sky_covariance(table: Pointer, index: Lanes) -> Symmetric3:
-    """Return the covariances of these EXTRINSIC components on the sky."""
-    return Symmetric3(
-        _covariance(table, 0, 0, index),
-        _covariance(table, 1, 0, index),
-        _covariance(table, 1, 1, index),
-        _covariance(table, 2, 0, index),
-        _covariance(table, 2, 1, index),
-        _covariance(table, 2, 2, index),
-    )
-
-
-@inlined
-def _covariance_with_angles(table: Pointer, row: int, index: Lanes) -> Vector4:
-    """Return the covariances of the coordinate `row` with sky and inclination, in these components."""
-    return Vector4(
-        _covariance(table, row, 0, index),
-        _covariance(table, row, 1, index),
-        _covariance(table, row, 2, index),
-        _covariance(table, row, U, index),
-    )
+def _component(listed: Pointer, index: Lanes) -> Component:
+    """Return these components from a list that `list_components` has made."""
+    start = index * _FIELDS
+    x, y, z, u = gather_four(listed, start)
+    d, xx, yx, yy = gather_four(advance(listed, 4), start)
+    zx, zy, zz, ux = gather_four(advance(listed, 8), start)
+    uy, uz, uu, dx = gather_four(advance(listed, 12), start)
+    dy, dz, du, dd = gather_four(advance(listed, 16), start)
+    sky = Symmetric3(xx, yx, yy, zx, zy, zz)
+    return Component(Vector4(x, y, z, u), d, sky, Vector4(ux, uy, uz, uu), Vector4(dx, dy, dz, du), dd)
 
 
 @routine
-def draw_distances(first: Pointer, i: Lanes, second: Pointer, j: Lanes, normals: Vector3) -> Vector3:
+def draw_distances(lists: Pointer, i: Lanes, j: Lanes, normals: Vector3) -> Vector3:
     """Draw each event's ln d less its trends, and their common u, from the product of EXTRINSIC components.
 
-    The common sky position is marginalised.
+    `lists` holds the `list_components` of both events, LIST_LENGTH apart. The common sky position is
+    marginalised.
     """
-    a, b = advance(first, EXTRINSIC.start), advance(second, EXTRINSIC.start)
-    u_a, u_b = _covariance_with_angles(a, U, i), _covariance_with_angles(b, U, j)
+    a, b = _component(lists, i), _component(advance(lists, LIST_LENGTH), j)
+    u_a, u_b, m1, m2 = a.with_u, b.with_u, a.angles, b.angles
     factor = factor_4(
-        add_3(_sky_covariance(a, i), _sky_covariance(b, j)),
-        Vector4(u_a.x + u_b.x, u_a.y + u_b.y, u_a.z + u_b.z, u_a.u + u_b.u),
+        add_3(a.sky, b.sky), Vector4(u_a.x + u_b.x, u_a.y + u_b.y, u_a.z + u_b.z, u_a.u + u_b.u)
     )
-    m1, m2 = _angles_mean(a, i), _angles_mean(b, j)
     gap = solve_4(factor, Vector4(m2.x - m1.x, m2.y - m1.y, m2.z - m1.z, m2.u - m1.u))
-    distance_a = solve_4(factor, _covariance_with_angles(a, _DISTANCE, i))
-    distance_b = solve_4(factor, _covariance_with_angles(b, _DISTANCE, j))
+    distance_a, distance_b = solve_4(factor, a.with_distance), solve_4(factor, b.with_distance)
     u_a, u_b = solve_4(factor, u_a), solve_4(factor, u_b)
     mean = Vector3(
-        _mean(a, _DISTANCE, i) + dot_4(factor, distance_a, gap),
-        _mean(b, _DISTANCE, j) - dot_4(factor, distance_b, gap),
+        a.distance + dot_4(factor, distance_a, gap),
+        b.distance - dot_4(factor, distance_b, gap),
         m1.u + dot_4(factor, u_a, gap),
     )
     covariance = Symmetric3(
-        _covariance(a, _DISTANCE, _DISTANCE, i) - dot_4(factor, distance_a, distance_a),
+        a.distance_variance - dot_4(factor, distance_a, distance_a),
         dot_4(factor, distance_a, distance_b),
-        _covariance(b, _DISTANCE, _DISTANCE, j) - dot_4(factor, distance_b, distance_b),
+        b.distance_variance - dot_4(factor, distance_b, distance_b),
         dot_4(factor, distance_a, u_b),
         dot_4(factor, distance_b, u_a),
         dot_4(factor, u_a, u_b),

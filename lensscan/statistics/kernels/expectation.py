@@ -72,11 +72,11 @@ def _prepare(
         slot = _FACTOR
         for i in range(4):
             prepared[k, i] = means[k, i]
-            for j in range(i + 1):
+            for j in range(i + 1):  # the Cholesky factor, with the reciprocals of its diagonal
                 rest = covariances[k, i, j]
                 for m in range(j):
                     rest -= factor[i, m] * factor[j, m]
-                factor[i, j] = np.sqrt(rest) if i == j else rest / factor[j, j]
+                factor[i, j] = 1 / np.sqrt(rest) if i == j else rest * factor[j, j]
             # (a - b)^2 + v a^2 = (1 + v) (a - b / (1 + v))^2 + b^2 v / (1 + v)
             stretch, centre = 1 + (radial_variance if i < _U else 0.0), 0.0
             scale = _ROOT_HALF_LOG2_E * np.sqrt(stretch)
@@ -84,13 +84,13 @@ def _prepare(
                 rest = 1.0 if i == j else 0.0
                 for m in range(j, i):
                     rest -= factor[i, m] * inverse[m, j]
-                inverse[i, j] = rest / factor[i, i]
+                inverse[i, j] = rest * factor[i, i]
                 prepared[k, slot] = inverse[i, j] * scale
                 centre += prepared[k, slot] * means[k, j]
                 slot += 1
             prepared[k, _SHIFT + i] = centre / stretch
             remainder += (centre / stretch) ** 2 * (stretch - 1)
-            height /= factor[i, i]
+            height *= factor[i, i]
         prepared[k, _LOG2_HEIGHT] = np.log2(height + 1e-300) - remainder
 
 
@@ -187,16 +187,16 @@ def _maximisation_step(
             moments[slot] = total(load(pointer_to(sums), (k * _MOMENTS + slot) * WIDTH))
             store(pointer_to(sums), (k * _MOMENTS + slot) * WIDTH, splat(0.0))
         count = weights[k] = moments[0] + 1e-12
-        sums[k, 0, 0] = memory * (count + 1)
+        sums[k, 0, 0], over_count, over_more = memory * (count + 1), 1 / count, 1 / (count + 1)
         for i in range(4):
-            moments[_FIRST + i] /= count
+            moments[_FIRST + i] *= over_count
             means[k, i] = np.float32(means[k, i]) + moments[_FIRST + i]
         slot = _SECOND
         for i in range(4):
             for j in range(i + 1):
-                own = moments[slot] / count - moments[_FIRST + i] * moments[_FIRST + j]
+                own = moments[slot] * over_count - moments[_FIRST + i] * moments[_FIRST + j]
                 sums[k, slot, 0] = memory * (count + 1) * own
-                value = (count * own + (spread[i] if i == j else 0.0)) / (count + 1)
+                value = (count * own + (spread[i] if i == j else 0.0)) * over_more
                 if i < 3:
                     value += radial_variance * (own + means[k, i] * means[k, j])
                 covariances[k, i, j] = covariances[k, j, i] = value + (floor[i] if i == j else 0.0)

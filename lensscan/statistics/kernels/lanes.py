@@ -14,7 +14,7 @@ except `aligned`, work only inside compiled code. Those without a body get their
 import ctypes
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -284,7 +284,39 @@ def gather_neighbours(_: Any, pointer: Any, offsets: Any) -> Any:
     return both(_POINTER, _LANES), emit
 
 
-def _shuffled(builder: Any, first: ir.Value, second: ir.Value, indices: range) -> ir.Value:
+@intrinsic
+def gather_four(_: Any, pointer: Any, offsets: Any) -> Any:
+    """Return what `gather` does for `offsets` plus 0, 1, 2 and 3, with one load for all four."""
+    four = types.UniTuple(_LANES, 4)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> ir.Value:
+        offsets = builder.fptosi(values[1], _INTS)
+
+        def loaded(lanes: range) -> ir.Value:
+            """Emit the four numbers of each of these lanes, one after another."""
+            if half := len(lanes) // 2:
+                return _shuffled(builder, loaded(lanes[:half]), loaded(lanes[half:]), range(4 * len(lanes)))
+            address = builder.gep(values[0], [builder.extract_element(offsets, _INT(lanes[0]))])
+            return builder.load(builder.bitcast(address, ir.VectorType(_FLOAT, 4).as_pointer()), align=4)
+
+        def mixed(first: ir.Value, second: ir.Value, pattern: tuple[int, ...]) -> ir.Value:
+            return _shuffled(
+                builder, first, second, [at + each for at in range(0, WIDTH, 4) for each in pattern]
+            )
+
+        # What remains is to transpose each 4 x 4 block, in the two steps that processors have shuffles for.
+        a, b, c, d = (loaded(range(first, WIDTH, 4)) for first in range(4))
+        parts = []
+        for low in (0, 2):
+            alternate = (low, low + WIDTH, low + 1, low + 1 + WIDTH)
+            ab, cd = mixed(a, b, alternate), mixed(c, d, alternate)
+            parts += [mixed(ab, cd, (at, at + 1, at + WIDTH, at + 1 + WIDTH)) for at in (0, 2)]
+        return context.make_tuple(builder, four, parts)
+
+    return four(_POINTER, _LANES), emit
+
+
+def _shuffled(builder: Any, first: ir.Value, second: ir.Value, indices: Sequence[int]) -> ir.Value:
     """Emit a vector of the elements at these indices, which count through `first` and on through `second`."""
     return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(indices))(list(indices)))
 

@@ -35,7 +35,9 @@ from lensscan.statistics.kernels.lanes import (
     advance,
     exp2,
     load,
+    maximum,
     minimum,
+    pointer_to,
     splat,
     sqrt,
     store,
@@ -57,6 +59,11 @@ _RADIAL = RADIAL_WIDTH**2
 _SLOPE = 1 / _SKY_CHI_SQUARED - _RADIAL / 2  # follows from the bound in `skies_are_apart`
 _ROUNDING = 2e-8  # the rounding error of the trace of a sky component's covariance
 _UNUSED = -1e3  # a log2 weight below this marks a column without a component
+_SLACK = 1e-3  # widens a hull by more than the rounding errors of `skies_are_apart`
+HULL_LENGTH = 2 * WIDTH
+# The axes of a hull, as [coordinate, axis], are a Fibonacci lattice on a hemisphere.
+_HEIGHTS, _AZIMUTHS = (np.arange(WIDTH) + 0.5) / WIDTH, np.arange(WIDTH) * np.pi * (3 - np.sqrt(5))
+_AXES = np.array([*np.sqrt(1 - _HEIGHTS**2) * [np.cos(_AZIMUTHS), np.sin(_AZIMUTHS)], _HEIGHTS], np.float32)
 
 
 @inlined
@@ -141,13 +148,11 @@ def _term_3(a: Pointer, b: Pointer) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _term_4(a: Pointer, b: Pointer, block: Block) -> tuple[Lanes, Lanes]:
-    """Return one step's terms in the first four dimensions, without their powers of 2 pi, and their chi^2."""
+def _exponent_4(a: Pointer, b: Pointer, block: Block) -> tuple[Lanes, Lanes]:
+    """Return one step's chi^2 in the first four dimensions, and 1 / det(C_i + C_j)."""
     factor = factor_4(covariance_sum_3(a, b, block, 0), covariance_sum_row(a, b, block, U))
     gap = solve_4(factor, mean_gap_4(a, b, block))
-    square = dot_4(factor, gap, gap)
-    height = sqrt(inverse_determinant_3(factor.leading) * factor.inverse_u)
-    return exp2(log2_weight_product(a, b) - square * HALF_LOG2_E) * height, square
+    return dot_4(factor, gap, gap), inverse_determinant_3(factor.leading) * factor.inverse_u
 
 
 @inlined
@@ -178,10 +183,16 @@ def overlap_4(first: Pointer, second: Pointer, block: Block, component_terms: Po
     a, b = advance(first, block.start), advance(second, block.start)
     count, running = int(first[block.count_at]), splat(0.0)
     for part in range(block.columns // WIDTH):
+        some, terms = advance(b, part * WIDTH), advance(component_terms, part * count * STEP)
+        for k in range(count):  # two short loops let the processor overlap more steps than one long loop
+            square, inverse_determinant = _exponent_4(advance(a, k), some, block)
+            store(terms, k * STEP + SQUARE, square)
+            store(terms, k * STEP + TERM, inverse_determinant)
         for k in range(count):
-            term, square = _term_4(advance(a, k), advance(b, part * WIDTH), block)
+            square, height = load(terms, k * STEP + SQUARE), sqrt(load(terms, k * STEP + TERM))
+            term = exp2(log2_weight_product(advance(a, k), some) - square * HALF_LOG2_E) * height
             running += term
-            _keep(component_terms, part * count + k, term, square, running)
+            _keep(terms, k, term, square, running)
     return total(running) * (2 * np.pi) ** -2
 
 
@@ -260,6 +271,32 @@ def skies_are_apart(first: Pointer, second: Pointer, block: Block, scratch: Poin
         if not _all_positive(margin + _own_margin(b, block), b):
             return False
     return True
+
+
+@routine
+def widen_hull(record: Pointer, block: Block, hull: Pointer) -> None:
+    """Widen a hull until it holds a ball around each component of a SKY or an EXTRINSIC mixture.
+
+    A hull holds how far the balls reach along each of WIDTH axes, and then against each. The square of a
+    radius is the variance across the sky over _SLOPE, so `skies_are_apart` holds if no two balls meet.
+    """
+    axes, along, against = pointer_to(_AXES), load(hull, 0), load(hull, WIDTH)
+    for k in range(int(record[block.count_at])):
+        a, centre, trace = advance(record, block.start + k), splat(0.0), 0.0
+        for i in range(3):
+            centre += load(axes, i * WIDTH) * a[mean_offset(block, i)]
+            trace += a[covariance_offset(block, i, i)]
+        radius = sqrt(maximum(splat((trace - _RADIAL + _ROUNDING) / _SLOPE), 0.0)) + _SLACK
+        along, against = maximum(along, radius + centre), maximum(against, radius - centre)
+    store(hull, 0, along)
+    store(hull, WIDTH, against)
+
+
+@inlined
+def hulls_are_apart(first: Pointer, second: Pointer) -> bool:
+    """Return whether one of the axes separates two hulls. Their mixtures' skies are then apart."""
+    overlap = minimum(load(first, 0) + load(second, WIDTH), load(first, WIDTH) + load(second, 0))
+    return total(where_less(overlap, 0.0, 1.0, 0.0)) > 0
 
 
 @inlined

@@ -27,14 +27,18 @@ from lensscan.model.numerics import LN_10, Array
 from lensscan.model.posterior import REFERENCE_MASS_DENSITY, primary_over_chirp_mass
 from lensscan.statistics.coordinates import radial_overlap
 from lensscan.statistics.kernels.coupling import coupling_factors
-from lensscan.statistics.kernels.lanes import WIDTH, Pointer, advance, pointer_to, total
+from lensscan.statistics.kernels.draws import LIST_LENGTH, list_components
+from lensscan.statistics.kernels.lanes import WIDTH, Pointer, advance, load, pointer_to, splat, store, total
 from lensscan.statistics.kernels.overlap import (
+    HULL_LENGTH,
     TERMS_LENGTH,
     fit_noise,
+    hulls_are_apart,
     masses_are_apart,
     overlap_3,
     overlap_4,
     skies_are_apart,
+    widen_hull,
 )
 from lensscan.statistics.kernels.precision import (
     FEWEST_DRAWS,
@@ -86,8 +90,9 @@ _INCLINATION_MARGIN, _FAR_TAIL = 30.0, 1e-2
 _JACOBIAN_DRAWS = 8 * WIDTH  # enough for an overlap without C, since J varies little
 _COLUMNS_AT_ONCE = 64  # the records of this many columns stay in the processor's cache
 # The scratch array starts with the terms of the intrinsic overlap. These are the offsets of its other parts.
-_EXTRINSIC_TERMS, _SPIN_TERMS = TERMS_LENGTH, 2 * TERMS_LENGTH
-SCRATCH_LENGTH = 3 * TERMS_LENGTH
+_EXTRINSIC_TERMS, _SPIN_TERMS, _LISTS = TERMS_LENGTH, 2 * TERMS_LENGTH, 3 * TERMS_LENGTH
+SCRATCH_LENGTH = _LISTS + 2 * LIST_LENGTH
+HULLS_LENGTH = 2 * HULL_LENGTH  # An event has a hull of its SKY mixture, and one that holds EXTRINSIC too.
 AWAITS_PHASE = NO_MORSE - 1  # in place of the Morse difference, until the second kernel has run
 FLOAT_FIELDS = 6  # the leading fields of Pair that are floats
 
@@ -152,13 +157,14 @@ def _integrate(
     """
     unit = np.exp(-min(max(a[LOG_CEILING] + b[LOG_CEILING], -60.0), 60.0))  # keeps squares within float32
     root_unit, extrinsic_terms = np.sqrt(unit), advance(component_terms, _EXTRINSIC_TERMS)
-    jacobians = weights = squares = 0.0
+    lists, jacobians = advance(component_terms, _LISTS), 0.0
+    weights = squares = 0.0
     done, count, effort = 0, FEWEST_DRAWS, delay_effort_factor(delay)
     while True:
         for first in range(done, count, WIDTH):
             masses = draw_masses(a, b, component_terms, tables, first)
             weight = population_weight(
-                a, b, extrinsic_terms, tables, first, masses, delay, root_unit, in_tails
+                a, b, extrinsic_terms, lists, tables, first, masses, delay, root_unit, in_tails
             )
             weight *= masses.jacobian
             jacobians += total(masses.jacobian)
@@ -240,9 +246,20 @@ def _unsampled_overlap(record: Pointer) -> float:
 
 
 @routine
-def _are_apart(a: Pointer, b: Pointer, floor: float, scratch: Pointer) -> bool:
-    """Return whether the cheapest tests already screen the pair out."""
-    if a[IN_MODEL] == 0 or b[IN_MODEL] == 0 or not skies_are_apart(a, b, SKY, scratch):
+def _fill_hulls(record: Pointer, hulls: Pointer) -> None:
+    """Write an event's two hulls. Those of an event outside the model hold everything."""
+    for start in range(0, HULL_LENGTH, WIDTH):
+        store(hulls, start, splat(-np.inf if record[IN_MODEL] else np.inf))
+    widen_hull(record, SKY, hulls)
+    for start in range(0, HULL_LENGTH, WIDTH):
+        store(hulls, HULL_LENGTH + start, load(hulls, start))
+    widen_hull(record, EXTRINSIC, advance(hulls, HULL_LENGTH))
+
+
+@routine
+def _are_apart(a: Pointer, b: Pointer, has_sky_gap: bool, floor: float, scratch: Pointer) -> bool:
+    """Return whether cheap tests screen the pair out. `has_sky_gap` says that its SKY hulls are apart."""
+    if not has_sky_gap and (a[IN_MODEL] == 0 or b[IN_MODEL] == 0 or not skies_are_apart(a, b, SKY, scratch)):
         return False
     if masses_are_apart(a, b):
         return True
@@ -295,6 +312,8 @@ def _compare(
         _fit_variance(a, b, EXTRINSIC, extrinsic_terms),
     )
     tolerated = TOLERATED * (of_masses + misfit) if tolerates_noise(a, b, options) else 0.0
+    list_components(a, advance(scratch, _LISTS))
+    list_components(b, advance(scratch, _LISTS + LIST_LENGTH))
     rules = Rules(scale * options.effort, extrinsic * bound * effort, tolerated)
     jacobian, weight, variance, count = _integrate(a, b, delay, scratch, tables, rules, False)
     if is_revised and may_lie_in_tails(rules.ceiling, variance, count):
@@ -350,23 +369,34 @@ def fill_tile(
     values: Array,
     codes: Array,
     kept: Array,
+    hulls: Array,
 ) -> None:
     """Compare each record in `rows` with each in `columns`, whose GPS times are in `times`.
 
     `values` [field, row, column] receives the floats of `Pair`, and `codes` its integers. `scratch` has
     SCRATCH_LENGTH elements. `kept` [row, column, field] receives the `BeforePhase` of each pair whose Morse
-    difference is AWAITS_PHASE.
+    difference is AWAITS_PHASE. `hulls` [row and then column, HULLS_LENGTH] is further scratch.
     """
+    for index in range(len(hulls)):
+        records, at = (rows, index) if index < len(rows) else (columns, index - len(rows))
+        _fill_hulls(
+            advance(pointer_to(records), at * RECORD_LENGTH), advance(pointer_to(hulls), index * HULLS_LENGTH)
+        )
     apart = _without_coherence(-np.inf, 0.0, _BELOW_FLOOR)
     for block in range(0, len(columns), _COLUMNS_AT_ONCE):
         for i in range(len(rows)):
             first = max(block, i + 1) if options.upper_triangle else block
             for j in range(first, min(block + _COLUMNS_AT_ONCE, len(columns))):
-                a, b, delay = ordered_pair(rows, columns, times, i, j)
-                if options.floor > 0 and _are_apart(a, b, options.floor, pointer_to(scratch)):
-                    pair = apart
-                else:
-                    pair = _compare(a, b, delay, tables, options, pointer_to(scratch), kept[i, j])
+                ours = advance(pointer_to(hulls), i * HULLS_LENGTH)
+                theirs = advance(pointer_to(hulls), (len(rows) + j) * HULLS_LENGTH)
+                pair, screens = apart, options.floor > 0
+                if not (
+                    screens and hulls_are_apart(advance(ours, HULL_LENGTH), advance(theirs, HULL_LENGTH))
+                ):
+                    a, b, delay = ordered_pair(rows, columns, times, i, j)
+                    has_sky_gap = hulls_are_apart(ours, theirs)
+                    if not (screens and _are_apart(a, b, has_sky_gap, options.floor, pointer_to(scratch))):
+                        pair = _compare(a, b, delay, tables, options, pointer_to(scratch), kept[i, j])
                 for field, value in enumerate(pair[:FLOAT_FIELDS]):
                     values[field, i, j] = value
                 for field, code in enumerate(pair[FLOAT_FIELDS:]):

@@ -28,6 +28,7 @@ from lensscan.statistics.kernels.lanes import (
     Pointer,
     advance,
     exp2,
+    gather_four,
     load,
     maximum,
     pointer_to,
@@ -103,6 +104,16 @@ def _distance_trend(record: Pointer, masses: MassDraws, edge_on: Lanes) -> Lanes
     )
 
 
+@inlined
+def _two_roots(table: Pointer, stride: int, index: Lanes, down: Lanes, across: Lanes) -> tuple[Lanes, Lanes]:
+    """Return what `interpolate_2d` does, for two classes whose values alternate along the table's rows."""
+    first, second, first_right, second_right = gather_four(table, index)
+    first, second = first + (first_right - first) * across, second + (second_right - second) * across
+    third, fourth, third_right, fourth_right = gather_four(table, index + stride)
+    third, fourth = third + (third_right - third) * across, fourth + (fourth_right - fourth) * across
+    return first + (third - first) * down, second + (fourth - second) * down
+
+
 @routine
 def draw_masses(
     a: Pointer, b: Pointer, component_terms: Pointer, tables: KernelTables, first: int
@@ -122,6 +133,7 @@ def population_weight(
     a: Pointer,
     b: Pointer,
     component_terms: Pointer,
+    lists: Pointer,
     tables: KernelTables,
     first: int,
     masses: MassDraws,
@@ -131,9 +143,10 @@ def population_weight(
 ) -> Lanes:
     """Draw both events' distances at these masses, and return W times root_unit^2.
 
-    `component_terms` are those of the EXTRINSIC overlap, and `delay` is b's time less a's, in seconds.
-    Without `root_unit`, the weight of two very distant events would underflow in single precision. With
-    `in_tails`, the distances are drawn nearer than their posterior, and W includes the importance weight.
+    `component_terms` are those of the EXTRINSIC overlap, and `lists` are as `draw_distances` takes them.
+    `delay` is b's time less a's, in seconds. Without `root_unit`, the weight of two very distant events would
+    underflow in single precision. With `in_tails`, the distances are drawn nearer than their posterior, and W
+    includes the importance weight.
     """
     points = advance(pointer_to(tables.points), first)
     choice = load(points, _EXTRINSIC_CHOICE * MAX_DRAWS)
@@ -141,26 +154,29 @@ def population_weight(
     x, y, z = _normals(points, _EXTRINSIC_NORMALS)
     stretch, shift = (TAIL_STRETCH, TAIL_SHIFT) if in_tails else (1.0, 0.0)
     near_x, near_y = x * stretch - shift, y * stretch - shift
-    own_a, own_b, u = draw_distances(a, i, b, j, Vector3(near_x, near_y, z))
+    own_a, own_b, u = draw_distances(lists, i, j, Vector3(near_x, near_y, z))
     edge_on = exp2(u * u * -EDGE_ON_FALL)
     log_a, log_b = own_a + _distance_trend(a, masses, edge_on), own_b + _distance_trend(b, masses, edge_on)
 
-    classes, mass_nodes, ratio_nodes, distance_nodes = tables.root.shape
-    delay_nodes, _, rho_nodes = tables.ratio.shape
+    _, mass_nodes, ratio_nodes, distance_nodes, _ = tables.root.shape
+    delay_nodes, classes, rho_nodes = tables.ratio.shape
     mass, to_mass = _locate_on(masses.log_primary, tables, _MASS_AXIS, mass_nodes)
     ratio, to_ratio = _locate_on(masses.root_ratio, tables, _RATIO_AXIS, ratio_nodes)
     distance, to_distance = _locate_on(maximum(log_a, log_b), tables, _DISTANCE_AXIS, distance_nodes)
     rho, to_rho = _locate_on(log_b - log_a if delay >= 0 else log_a - log_b, tables, _RHO_AXIS, rho_nodes)
     row, to_row = delay_position(delay, tables, delay_nodes)
 
-    plane = ratio_nodes * distance_nodes
-    index = (mass * ratio_nodes + ratio) * distance_nodes + distance
-    weight = splat(0.0)
+    plane = 2 * ratio_nodes * distance_nodes
+    index = ((mass * ratio_nodes + ratio) * distance_nodes + distance) * 2
+    weight = next_root = splat(0.0)
     for pair_class in range(classes):
-        table = advance(pointer_to(tables.root), pair_class * mass_nodes * plane)
-        low = interpolate_2d(table, distance_nodes, index, to_ratio, to_distance)
-        high = interpolate_2d(advance(table, plane), distance_nodes, index, to_ratio, to_distance)
-        root = low + (high - low) * to_mass
+        if pair_class % 2:
+            root = next_root
+        else:
+            table = advance(pointer_to(tables.root), pair_class // 2 * mass_nodes * plane)
+            low, next_low = _two_roots(table, 2 * distance_nodes, index, to_ratio, to_distance)
+            high, next_high = _two_roots(table, 2 * distance_nodes, index + plane, to_ratio, to_distance)
+            root, next_root = low + (high - low) * to_mass, next_low + (next_high - next_low) * to_mass
         table = advance(pointer_to(tables.ratio), (row * classes + pair_class) * rho_nodes)
         if delay_nodes > 1:
             factor = interpolate_2d(table, classes * rho_nodes, rho, splat(to_row), to_rho)
