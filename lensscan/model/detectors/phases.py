@@ -61,8 +61,11 @@ _USUAL_START, _START_OVER_PIVOT = 20.0, 1 / 3  # in Hz, and as a fraction of the
 # They spare the list's first quarter, up to 40 entries, so the wanted frequencies are kept within this many.
 _UNSMOOTHED = 36
 # The line through the band uses these frequencies, in units of the pivot. They are whole multiples of their
-# step, so a turn that is lost at each step leaves the intercept unchanged.
-_BAND_RATIOS = np.arange(2, 21) / 4
+# least step, so a turn that is lost at each such step leaves the intercept unchanged. Precession slows down
+# towards the merger, so the later steps are twice as long.
+_BAND_RATIOS = np.r_[2:8, 8:21:2] / 4
+_BAND_STEPS = np.diff(_BAND_RATIOS)[:, None] * 4  # in units of the least
+_BAND_WIDTHS = np.gradient(_BAND_RATIOS)[:, None]
 # Its weights assume the noise spectrum 1 + (50 Hz / f)^6 + (85 Hz / f)^2 + (f / 450 Hz)^2. These are about
 # the median values of fits to LIGO's measured spectra from O1 to O4.
 _WALL, _THERMAL, _SHOT = 50.0, 85.0, 450.0
@@ -147,16 +150,15 @@ def _precessing_phases(samples: PhaseSamples, mass_1: Array, mass_2: Array) -> S
 
     frequencies = ratios * np.maximum(pivot, _LOWEST_UNSHIFTED_PIVOT)
     noise = 1 + (_WALL / frequencies) ** 6 + (_THERMAL / frequencies) ** 2 + (frequencies / _SHOT) ** 2
+    noise /= _BAND_WIDTHS
     norm = np.sum(np.abs(aligned) ** 2 / noise, axis=0)
     products, weights = own * aligned.conj() / (noise * norm), np.sum(np.abs(own) ** 2, axis=0) / noise
     power, weights = weights.sum(axis=0) / norm, weights / weights.sum(axis=0)
 
     # The two polarisations have a common departure. Its mean step is taken out before it is unwrapped.
     steps = np.sum(products[:, 1:] * products[:, :-1].conj(), axis=0)
-    mean_step = steps.sum(axis=0)
-    departure = np.cumsum(
-        np.vstack([zeros, np.angle(steps * mean_step.conj()) + np.angle(mean_step)]), axis=0
-    )
+    expected = _BAND_STEPS * np.angle(np.sum(steps * (_BAND_STEPS == 1), axis=0))
+    departure = np.cumsum(np.vstack([zeros, np.angle(steps * np.exp(-1j * expected)) + expected]), axis=0)
     mean = _BAND_RATIOS @ weights
     variance = _BAND_RATIOS**2 @ weights - mean**2
     slope = np.sum(weights * (ratios - mean) * departure, axis=0) / variance
