@@ -22,7 +22,8 @@ def test_images_are_numbered_by_time_and_narrow_the_sky(written):
     _, samples = written
     assert samples.attrs["events"] == [SCRIPT, FORMULA]
     assert samples["relative_magnification"].median() == pytest.approx((2000 / 2400) ** 2, rel=0.1)
-    assert samples[["magnification_1", "magnification_2"]].min(axis=None) >= 2
+    least = samples[["magnification_1", "magnification_2"]].min(axis=1)
+    assert 0 < np.mean(least < 2) < 0.1  # A tenth of sources have a faint image, seldom beside a like one.
     alone = np.mean(list(samples.attrs["sky_area_90_alone"].values()))
     assert samples.attrs["sky_area_90"] == pytest.approx(alone / 2, rel=0.15)  # two equal Gaussians
 
