@@ -48,12 +48,12 @@ STATED = pd.DataFrame.from_dict(
 )
 STATED_PRECESSING = pd.Series(
     {
-        "median_error": 0.26,
-        "ninetieth_error": 0.99,
-        "look_alike_excess": 0.20,
-        "lensed_excess": -0.42,
-        "within_one": 0.67,
-        "within_three": 0.94,
+        "median_error": 0.16,
+        "ninetieth_error": 0.70,
+        "look_alike_excess": 0.18,
+        "lensed_excess": -0.31,
+        "within_one": 0.73,
+        "within_three": 1.0,
     }
 )
 ROUNDING = 0.005

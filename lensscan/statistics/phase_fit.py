@@ -204,6 +204,7 @@ def unshared_information(precession: float, modes: float) -> Array:
     `precession` is the SNR^2 of precession, and `modes` is the information in the orbital phase. Each is
     divided evenly among its parameters. What the fit of the orbital phase leaves out, which is the weaker
     modes and the distortion of a type II image, is assumed to hold as much information as the fit does.
+    Precession counts in full, since its own fit takes only the spins' sum, and only as a normal distribution.
     """
     square, information = np.maximum([precession, modes], 0) / _UNSHARED_DIMENSIONS
     return np.sqrt(_UNSHARED_DIMENSIONS) * [square / (1 + square), -np.expm1(-2 * information)]

@@ -72,7 +72,10 @@ def test_answers_from_the_strain(reference_data):
 def test_answers_from_precessing_strain(reference_data):
     pairs = scan_against_truth(reference_data / "precessing", "paper-log-uniform")
     figures = precessing_figures(pairs)
-    assert figures["median_error"] <= 0.3 and figures["ninetieth_error"] <= 1.1
+    assert figures["median_error"] <= 0.3 and figures["ninetieth_error"] <= 1.0
+    assert (
+        figures["lensed_excess"] > -0.38
+    )  # it is -0.41 if the in-plane spins and the modes' trend are left out
     assert 0.5 <= figures["within_one"] <= 0.9 and figures["within_three"] >= 0.9
     # The phases of this pair differ by an eighth of a turn, which no image types give.
     assert pairs.set_index(["event_1", "event_2"]).scan_log10_phase_factor["PRE013", "PRE014"] < -1.3

@@ -10,7 +10,7 @@ The second line corrects for Eddington bias. Through it the empirical constants 
 its error: they lower it by up to 0.22 dex. The two misfits were tuned on the catalogs with known answers
 in docs/evidence/accuracy.md, so the coverage of the errors there is no independent test.
 
-U is for what the estimate leaves out: precession and part of the higher modes, and `missed_peak_variance`.
+U is for what the estimate leaves out: part of precession and higher modes, and `missed_peak_variance`.
 The estimate is the mean of C over what is left out, and not C plus a noise. So U causes no Eddington bias,
 and does not lower C.
 
