@@ -74,8 +74,8 @@ def page(store, picture=None):
     return max(clicks) > CLICK_TARGET * unit and f"a later pair took over {CLICK_TARGET} K"
 
 
-def _cpu(process):
-    return sum(process.cpu_times()[:2])
+def _cpu(*processes):
+    return sum(sum(each.cpu_times()[:2]) for each in processes if each.is_running())
 
 
 def _look_around(tab, address, server, picture, unit):
@@ -85,13 +85,12 @@ def _look_around(tab, address, server, picture, unit):
     """
 
     def timed(title, act, wait):
-        start, before = time.perf_counter(), _cpu(server)
+        browser = [each for each in psutil.Process().children(recursive=True) if "chrom" in each.name()]
+        start, before = time.perf_counter(), np.array([_cpu(server), _cpu(*browser)])
         act()
         wait(tab)
-        wall, cpu = time.perf_counter() - start, _cpu(server) - before
-        print(
-            f"{title}: {wall:.2f} s wall ({wall / unit:.1f} K), server's CPU {cpu:.2f} s ({cpu / unit:.1f} K)"
-        )
+        wall, cpu = time.perf_counter() - start, ([_cpu(server), _cpu(*browser)] - before) / unit
+        print(f"{title}: {wall / unit:.1f} K wall; CPU of server {cpu[0]:.1f} K, of browser {cpu[1]:.1f} K")
         return wall
 
     def click(row):

@@ -38,7 +38,8 @@ from lensscan.store.variables import JOINT_STATISTICS
 
 # These are choices that trade the page's completeness for how soon it answers.
 MOST_KEPT = 20_000  # pairs. That is all the candidates of about 300 events, and few enough for a browser.
-_READING_TIME = 0.3  # s for which tiles are read before a question is answered with what is known so far
+_READING_TIME = 0.6  # s for which tiles are read before a question is answered with what is known so far
+_FIRST_READING = 1 / 3  # of that time for the first answer, which the best pair waits for
 _TABLE_ROWS = 200
 _SAMPLES = 2000  # of a pair's source
 _PROGRESS_LIFE = 2.0  # s for which the count of finished pairs is reused, at the least
@@ -86,7 +87,8 @@ class BestPairs:
         is_fresh = self._is_read
         if self._ranking is None or is_fresh:
             self._ranking = Ranking(self._scan, self._only, quiet=True)
-        deadline, self._is_read = time.monotonic() + _READING_TIME, False
+        seconds = _READING_TIME if self._searched else _READING_TIME * _FIRST_READING
+        deadline, self._is_read = time.monotonic() + seconds, False
         for tile, rows in self._ranking.search(MOST_KEPT, self._by, self.rows, self._searched):
             self.rows = rows
             self._searched.add(tile)

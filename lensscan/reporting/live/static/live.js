@@ -262,7 +262,9 @@ let [isWorking, restedAt] = [false, 0];
 // on the catalog is quick and tells which others are outdated, so it goes before each of them.
 function nextPanel() {
   const isResting = !online || (atWork && performance.now() < restedAt);
-  const outdated = isResting ? [] : panels.filter((panel) => panel.isOutdated).sort((a, b) => a.askedAt - b.askedAt);
+  // The matrix reads the same tiles as the table, and is slow to draw, so it lets the table finish.
+  const isDue = (panel) => panel.isOutdated && !(panel === matrixPanel && tablePanel.answer.more && !atWork);
+  const outdated = isResting ? [] : panels.filter(isDue).sort((a, b) => a.askedAt - b.askedAt);
   const next = panels.find((panel) => panel.isNew) ?? outdated[0];
   const hasItsTurn = catalogPanel.answer.waiting || panels.some((panel) => panel.askedAt > catalogPanel.askedAt);
   return next && online && hasItsTurn && catalogPanel.isOutdated ? catalogPanel : next;
