@@ -72,7 +72,8 @@ def page(browser):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    """Leave out the drawing, which would be most of a test's time. A figure then states its pair's odds."""
+    """Leave out figures and source, which would be most of a test's time. A figure then states the odds."""
+    monkeypatch.setattr(pair_view.PairView, "source", {})
     monkeypatch.setattr(pair_view.PairView, "figure", lambda view, _: fixed(view.pair["log10_odds"]))
 
 
