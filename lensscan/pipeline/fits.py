@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from lensscan.catalog.samples.event import EventInfo, read_event
+from lensscan.catalog.samples.event import EventInfo, convert_event, read_files
 from lensscan.cluster.scheduling import Broadcast, Workers, run_tasks
 from lensscan.errors import InputError
 from lensscan.files import digest
@@ -222,9 +222,13 @@ def read_and_fit(source: Input, tables: PairTables) -> Generator[int | None, Non
     If the input's earlier event had the same samples, nothing is fitted. The event then has that one's
     origin, and the record is empty.
     """
-    event, earlier = read_event(source.entry), source.earlier
+    checksum, raw = read_files(source.entry)
+    # An alert's draws are yet to be made, so it counts as many, and no further input is read meanwhile.
+    yield _SAMPLES_IN_TURN if raw is None else max(map(len, raw.columns.values()), default=0)
+    event, earlier = convert_event(source.entry, checksum, raw), source.earlier
+    del raw
     key = samples_key(event)
-    yield event.posterior.weight.size
+    yield None
     if earlier is not None and earlier.row.samples_key == key:
         summary, origin = earlier.row.summary(), earlier.origin
     else:

@@ -7,6 +7,8 @@ A store is a scan's saved output.
 
 import math
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -142,9 +144,27 @@ class Event:
 
 def read_event(entry: EventEntry) -> Event:
     """Return an entry's event, or raise an InputError that starts with the file's path."""
+    return convert_event(entry, *read_files(entry))
+
+
+def read_files(entry: EventEntry) -> tuple[str, RawSamples | None]:
+    """Return an entry's checksum and its columns, which an alert lacks. This is half of `read_event`."""
     checksum = file_checksum(entry)
+    with _errors_named(entry):
+        return checksum, read_entry(entry) if entry.alert is None else None
+
+
+def convert_event(entry: EventEntry, checksum: str, raw: RawSamples | None) -> Event:
+    """Return an entry's event, given what `read_files` has returned."""
+    with _errors_named(entry):
+        return _read_alert(entry, checksum) if raw is None else _event_of(entry, checksum, raw)
+
+
+@contextmanager
+def _errors_named(entry: EventEntry) -> Iterator[None]:
+    """Put the file's path before the message of any InputError that the block raises."""
     try:
-        return _read_event(entry, checksum) if entry.alert is None else _read_alert(entry, checksum)
+        yield
     except InputError as error:
         raise InputError(f"{entry.file}: {error}") from error
 
@@ -191,9 +211,8 @@ def read_entry(entry: EventEntry, *, with_snrs: bool = False) -> RawSamples:
     return with_mass_frame(without_rows_out_of_range(raw), entry.mass_frame, where)
 
 
-def _read_event(entry: EventEntry, checksum: str) -> Event:
+def _event_of(entry: EventEntry, checksum: str, raw: RawSamples) -> Event:
     """Return the entry's event. The messages of its InputErrors leave out the path."""
-    raw = read_entry(entry)
     remarks = Remarks(list(raw.flags), list(raw.notices))
     posterior, gps, mass_frame, priors, waveform = convert_samples(raw, entry, remarks)
     if _has_neutron_star(posterior, raw):
