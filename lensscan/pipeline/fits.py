@@ -6,7 +6,7 @@ journal in the store's folder, so that a scan that stops need not repeat its fit
 
 import json
 import uuid
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -31,7 +31,8 @@ from lensscan.pipeline.events import (
 from lensscan.statistics.evidence import reweigh_summary
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.statistics.record import RECORD_LENGTH
-from lensscan.statistics.summary import run_in_turn, summary_steps
+from lensscan.statistics.steps import Steps, run_in_turn
+from lensscan.statistics.summary import summary_steps
 from lensscan.store.lock import Lock
 from lensscan.store.reading import ScanStore
 from lensscan.store.storage import JOURNAL, Files
@@ -190,9 +191,7 @@ def fit_events(
     return results | journal.write(new, [outcomes[index][1] for index in new])
 
 
-def _fit_or_leave_out(
-    source: Input, tables: PairTables
-) -> Generator[int | None, None, tuple[FittedEvent | LeftOut, Array]]:
+def _fit_or_leave_out(source: Input, tables: PairTables) -> Steps[tuple[FittedEvent | LeftOut, Array]]:
     """Take the steps of `read_and_fit`, or return why the input is left out. It pauses at least once."""
     try:
         return (yield from read_and_fit(source, tables))
@@ -216,7 +215,7 @@ def import_events(
     return journal.write({at: FittedEvent(row, info=row.info()) for at, row in rows.items()}, records)
 
 
-def read_and_fit(source: Input, tables: PairTables) -> Generator[int | None, None, tuple[FittedEvent, Array]]:
+def read_and_fit(source: Input, tables: PairTables) -> Steps[tuple[FittedEvent, Array]]:
     """Read an input, yield its number of samples, fit it in steps, and return its event and its record.
 
     If the input's earlier event had the same samples, nothing is fitted. The event then has that one's

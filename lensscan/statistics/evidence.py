@@ -24,6 +24,7 @@ from lensscan.statistics.coordinates import Coordinates, log_amplitude_over_edge
 from lensscan.statistics.densities import flattened, unlensed_over_volume
 from lensscan.statistics.joint_posterior import draw_joint
 from lensscan.statistics.pair_tables import PairTables
+from lensscan.statistics.steps import Steps, run_alone
 
 MODEL_FLAGS = ("outside_model", "only_if_lensed", "edge_of_model")  # the flags that depend on the model
 # The following values are choices. More samples and draws lower the noise and cost time.
@@ -65,14 +66,23 @@ def weigh_by_model(
     `groups` labels the samples, and those with one label count as a single sample in the errors. It is None
     if all are distinct. The summary's flags are among MODEL_FLAGS, and its `effective_samples` is NaN.
     """
+    return run_alone(weighing_steps(record, samples, groups, tables))
+
+
+def weighing_steps(
+    record: Array, samples: Coordinates, groups: Array | None, tables: PairTables
+) -> Steps[EventSummary]:
+    """Do what `weigh_by_model` does, in steps that several events can take in turn."""
     evidences = event_evidences(samples, groups, tables)
     with np.errstate(divide="ignore", invalid="ignore"):
         record[layout.LOG_EVIDENCE] = np.log(evidences.unrelated)
         coherence = float(np.log10(evidences.lensed) - np.log10(evidences.unlensed))  # Eq. (43) of the paper
     record[layout.EVIDENCE_VARIANCE] = evidences.unrelated_variance
     record[layout.IN_MODEL] = evidences.unlensed + evidences.lensed > 0
+    yield
     record[layout.LOG_CEILING] = _log_ceiling(samples, tables)
     _reestimate_edge_evidence(record, tables)
+    yield
     _weigh_unsampled(record, samples, tables)
     error = np.nan if np.isnan(coherence) else np.sqrt(evidences.ratio_variance) / LN_10
     return EventSummary(record, coherence, float(error), np.nan, _flags(evidences))

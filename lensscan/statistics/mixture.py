@@ -34,8 +34,11 @@ class Mixture(NamedTuple):
 
     def draw_each(self, rng: np.random.Generator, components: Array | slice = slice(None)) -> Array:
         """Draw one point from each of these components, which may repeat, as [draw, coordinate]."""
-        means, factors = self.means[components], np.linalg.cholesky(self.covariances)[components]
-        return means + np.einsum("...ij,...j", factors, rng.standard_normal(means.shape))
+        points, factors = self.means.T[:, components].copy(), np.linalg.cholesky(self.covariances)
+        normals = rng.standard_normal(points.shape[::-1]).T.copy()
+        for row, column in zip(*np.tril_indices(len(points)), strict=True):  # a matrix for each draw is slow
+            points[row] += factors[:, row, column][components] * normals[column]
+        return points.T
 
 
 def times_normal(mixture: Mixture, coordinates: list[int], power: float) -> Mixture:

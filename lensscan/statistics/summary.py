@@ -15,8 +15,6 @@ distance. `evidence` uses it only if the model favours that distance.
 """
 
 import hashlib
-from collections.abc import Generator, Mapping
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -38,7 +36,7 @@ from lensscan.statistics.coordinates import (
     spin_prior_ratio,
 )
 from lensscan.statistics.densities import chi_eff_score
-from lensscan.statistics.evidence import EventSummary, weigh_by_model
+from lensscan.statistics.evidence import EventSummary, weighing_steps
 from lensscan.statistics.mixture import Mixture, over_root_normal, times_exponential
 from lensscan.statistics.mixture_fit import (
     component_count,
@@ -53,8 +51,7 @@ from lensscan.statistics.mixture_fit import (
 from lensscan.statistics.pair_tables import PairTables
 from lensscan.statistics.phase_fit import UnusablePhaseError, fit_phase_distribution
 from lensscan.statistics.phases import UNSHARED
-
-Result = TypeVar("Result")
+from lensscan.statistics.steps import Steps, run_alone
 
 # The notice of a dropped phase begins with these words, here and in the readers. Stores hold them.
 PHASE_NOT_USED = "The phase is not used: "
@@ -79,28 +76,11 @@ def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
     Raise an InputError if the weights leave too few effective samples. A phase that cannot be trusted is left
     out, with a flag and a notice.
     """
-    return run_in_turn({0: summary_steps(posterior, tables)})[0]
+    return run_alone(summary_steps(posterior, tables))
 
 
-def run_in_turn(jobs: Mapping[int, Generator[Any, None, Result]]) -> dict[int, Result]:
-    """Advance each generator by one step in turn, and return what each returns at its end, under its key.
-
-    The code of a whole fit is too large for the processor's cache. So several events are fitted sooner if all
-    take one step before any takes the next.
-    """
-    results: dict[int, Result] = {}
-    while len(results) < len(jobs):
-        for key, job in jobs.items():
-            try:
-                if key not in results:
-                    next(job)
-            except StopIteration as end:
-                results[key] = end.value
-    return {key: results[key] for key in jobs}
-
-
-def summary_steps(posterior: Posterior, tables: PairTables) -> Generator[None, None, EventSummary]:
-    """Do what `summarise_event` does, and pause between its steps, for `run_in_turn`."""
+def summary_steps(posterior: Posterior, tables: PairTables) -> Steps[EventSummary]:
+    """Do what `summarise_event` does, in steps that several events can take in turn."""
     if not posterior.weight.min() > 0:
         posterior = posterior.take(posterior.weight > 0)
     mass_groups = _repeats(posterior.mass_1)
@@ -116,6 +96,7 @@ def summary_steps(posterior: Posterior, tables: PairTables) -> Generator[None, N
     thinned = posterior.thinned(_MOST_SAMPLES)
     whole = Coordinates.of(posterior)
     fitted = whole if thinned is posterior else Coordinates.of(thinned)
+    yield
     yield from _write_fits(record, thinned, fitted, min(effective, _MOST_SAMPLES))
     yield
     notices = _write_phases(record, posterior)
@@ -128,7 +109,7 @@ def summary_steps(posterior: Posterior, tables: PairTables) -> Generator[None, N
     digest = hashlib.blake2b(record.tobytes(), digest_size=8).digest()
     record[layout.KEY : layout.KEY + 2] = np.frombuffer(digest, "<u4") >> 8
     yield
-    summary = weigh_by_model(record, whole, mass_groups, tables)
+    summary = yield from weighing_steps(record, whole, mass_groups, tables)
     flags = ("few_samples",) * (effective < _FEW_SAMPLES) + ("phase_unusable",) * bool(notices)
     if np.hypot(*record[layout.PHASE + UNSHARED :][:2]) > _UNSHARED_LIMIT * LN_10:
         flags += ("needs_joint",)
@@ -153,7 +134,7 @@ def _repeats(values: Array) -> Array | None:
 
 def _write_fits(
     record: Array, posterior: Posterior, coordinates: Coordinates, effective: float
-) -> Generator[None]:
+) -> Steps[None]:
     """Write the intrinsic, sky, extrinsic and coupled mixtures. The masses have `effective` samples."""
     columns = [coordinates.log_chirp_mass, coordinates.v]
     if posterior.chi_eff is not None:
@@ -167,6 +148,7 @@ def _write_fits(
 
     count = component_count(effective / 4, _INTRINSIC_COMPONENTS)
     whitened = whiten(intrinsic, weight, layout.INTRINSIC.dimensions)
+    yield
     fitted = fit_intrinsic(whitened, weight * effective, count)
     divided = times_exponential(over_root_normal(fitted, NORMAL_INTRINSIC), [slope - 1, 0, 0])
     divided = divided._replace(log_weights=divided.log_weights + np.log(scale))
@@ -178,6 +160,7 @@ def _write_fits(
     effective = effective_count(weight, _repeats(posterior.ra))
     fitted = fit_sky(vectors, weight * effective, component_count(effective, layout.SKY.columns))
     layout.SKY.write(record, fitted, component_samples(fitted, effective))
+    yield
 
     cosine = None if posterior.cos_theta_jn is None else posterior.cos_theta_jn.astype(np.float32)
     u = None if cosine is None else probit((1 + cosine) / 2)
@@ -185,9 +168,10 @@ def _write_fits(
     # A sky position that was fixed, or that comes from a map, has no modes that go with the inclination.
     has_unsampled = u is not None and not posterior.sky_from_map and bool(np.ptp(posterior.ra) > 0)
     count = component_count(effective, layout.EXTRINSIC.columns - has_unsampled)
+    residuals = _without_trends(record, coordinates.log_distance, intrinsic, edge, weight)
+    yield
     fit = fit_extrinsic(vectors, u, weight * effective, count)
     samples = component_samples(fit.mixture, effective / (_MAP_NOISE if posterior.sky_from_map else 1))
-    residuals = _without_trends(record, coordinates.log_distance, intrinsic, edge, weight)
     extrinsic = with_distance(fit, residuals, weight)
     coupled, record[layout.IS_COUPLED] = with_intrinsic(fit, whitened, weight)
     del fit  # its memberships take more memory than all else that an event holds while it pauses

@@ -13,7 +13,8 @@ from lensscan.statistics.densities import chi_eff_score, flattened, unlensed_ove
 from lensscan.statistics.mixture import Mixture, over_root_normal, times_normal
 from lensscan.statistics.mixture_fit import fit_sky
 from lensscan.statistics.regression import logistic
-from lensscan.statistics.summary import run_in_turn, summarise_event, summary_steps
+from lensscan.statistics.steps import run_in_turn
+from lensscan.statistics.summary import summarise_event, summary_steps
 
 
 def coherence_with_partner(posterior):
