@@ -30,7 +30,7 @@ def interpolate_3d(table: Array, origin: ArrayLike, step: ArrayLike, points: Seq
 
 
 @inlined
-def _locate(position: float, nodes: int) -> tuple[np.uint64, np.float32]:
+def _locate(position: np.float32, nodes: int) -> tuple[np.uint64, np.float32]:
     """Return the cell and the fraction within it of a position in steps. A NaN goes to the first node."""
     position = min(position if position > 0 else np.float32(0), np.float32(nodes - 1))
     cell = min(int(position), nodes - 2)
@@ -38,7 +38,7 @@ def _locate(position: float, nodes: int) -> tuple[np.uint64, np.float32]:
 
 
 @inlined
-def _between(low: float, high: float, fraction: float) -> float:
+def _between(low: np.float32, high: np.float32, fraction: np.float32) -> np.float32:
     return low + (high - low) * fraction
 
 
