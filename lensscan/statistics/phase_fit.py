@@ -53,6 +53,7 @@ from lensscan.statistics.phases import (
 )
 from lensscan.statistics.precession_fit import fit_precession
 from lensscan.statistics.regression import least_squares, logistic, normal_matrix
+from lensscan.statistics.steps import Steps, run_alone
 
 # The numbers of samples are choices, which trade the noise of a fit against calls of the waveform.
 _SAMPLES = 640  # they fix the centre of the phase to a fifth of its width
@@ -111,15 +112,20 @@ def fit_phase_distribution(posterior: Posterior) -> PhaseDistribution:
     Raise an UnusablePhaseError if the samples are too few, the waveform cannot be evaluated, the phase is not
     concentrated, or its trend is not that of the stated waveform.
     """
+    return run_alone(phase_steps(posterior))
+
+
+def phase_steps(posterior: Posterior) -> Steps[PhaseDistribution]:
+    """Do what `fit_phase_distribution` does, in steps that several events can take in turn."""
     assert posterior.phases is not None
     # A few odd samples can mislead a trend that rests on few waveforms, so twice as many get a second try.
     for effort in (1, 2) if posterior.phases.spins[:, :2].any() else (1,):
-        if (fit := _fit_if_trend_is_right(posterior, effort)) is not None:
+        if (fit := (yield from _fit_if_trend_is_right(posterior, effort))) is not None:
             return fit
     raise UnusablePhaseError(f"it does not change with masses and spins as {posterior.phases.waveform} does")
 
 
-def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistribution | None:
+def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> Steps[PhaseDistribution | None]:
     """Return the fit, or None if its trend is not the waveform's. `effort` multiplies precessing samples."""
     whole = posterior if posterior.weight.size > effort * _SAMPLES else posterior.take(slice(None))
     posterior = whole.thinned(_SAMPLES)
@@ -130,14 +136,17 @@ def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistributi
         posterior = whole.thinned(
             effort * (_SLOW_SAMPLES if is_slow(posterior.phases) else _PRECESSING_SAMPLES)
         )
+    yield
     posterior, signal = _with_signal_phases(posterior)
     assert posterior.phases is not None
+    yield
     weight, angle = posterior.weight / posterior.weight.max(), float(sidereal_angle(posterior.phases.gps))
     geometry = detector_geometry(posterior.ra, posterior.dec, signal.cosine, angle)
     intrinsic = trend_coordinates(posterior)
     centre = intrinsic @ weight / weight.sum()
     response, distance = geometry.response(signal.psi), posterior.luminosity_distance / signal.amplitude
     sensitivity, amplitude = _fit_amplitudes(response, intrinsic - centre[:, None], distance)
+    yield
     pivot = pivot_frequency(_median(posterior.mass_1 + posterior.mass_2))
     lowest, highest = 2 * np.pi * pivot * np.array(_BAND)
     fit = PhaseDistribution(
@@ -161,7 +170,9 @@ def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistributi
     )
     signals = response * (amplitude * phasor(signal.phase))
     terms = fit.trend_terms(intrinsic, geometry)
+    yield
     fit = _fit_phase(fit, signals, terms, weight)
+    yield
     if not _follows_waveform(posterior, fit, terms, signal.offset):
         return None
     precession = fit.concentration * (signal.precession @ weight) / weight.sum()
@@ -185,7 +196,8 @@ def _fit_if_trend_is_right(posterior: Posterior, effort: int) -> PhaseDistributi
             precession_frequency=frequency, precession_mean=mean, precession_precision=precision
         )
     fit = fit._replace(modes=modes, unshared=unshared_information(precession, information))
-    return _fit_psi(fit, geometry, psi, weight)
+    yield
+    return (yield from _fit_psi(fit, geometry, psi, weight))
 
 
 def _median(values: Array) -> Array:
@@ -322,7 +334,9 @@ def _trend_step(trend: Array, signals: Array, terms: Array, root: Array) -> Arra
     return np.append(0, least_squares(slopes.view(float), (root - fitted).view(float))[: len(terms) - 1])
 
 
-def _fit_psi(fit: PhaseDistribution, geometry: Geometry, psi: Array, weight: Array) -> PhaseDistribution:
+def _fit_psi(
+    fit: PhaseDistribution, geometry: Geometry, psi: Array, weight: Array
+) -> Steps[PhaseDistribution]:
     """Return `fit` with the coefficients a, b and c of ln p(psi) set by logistic regression."""
     steps = _displacements(psi.size)
     nodes = psi.astype(np.float32) + steps
@@ -339,6 +353,7 @@ def _fit_psi(fit: PhaseDistribution, geometry: Geometry, psi: Array, weight: Arr
     # Each term is multiplied by its coefficient's prior width.
     parts = log_norm[None] * _NORM_POWER_WIDTH, diagonal.swapaxes(0, 1) * width
     differences = np.concatenate([*parts, cross.real, cross.imag]).reshape(-1, log_norm.size)
+    yield
     fitted = logistic(differences, np.concatenate([weight / len(log_norm)] * len(log_norm)))
     coefficients = np.zeros((len(BASELINES), 1, FREQUENCIES), complex)
     coefficients[baseline, 0, component] = fitted[4 : 4 + baseline.size] - 1j * fitted[4 + baseline.size :]

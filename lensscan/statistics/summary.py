@@ -49,7 +49,7 @@ from lensscan.statistics.mixture_fit import (
     with_intrinsic,
 )
 from lensscan.statistics.pair_tables import PairTables
-from lensscan.statistics.phase_fit import UnusablePhaseError, fit_phase_distribution
+from lensscan.statistics.phase_fit import UnusablePhaseError, phase_steps
 from lensscan.statistics.phases import UNSHARED
 from lensscan.statistics.steps import Steps, run_alone
 
@@ -99,7 +99,7 @@ def summary_steps(posterior: Posterior, tables: PairTables) -> Steps[EventSummar
     yield
     yield from _write_fits(record, thinned, fitted, min(effective, _MOST_SAMPLES))
     yield
-    notices = _write_phases(record, posterior)
+    notices = yield from _write_phases(record, posterior)
     yield
     if posterior.chi_diff is not None or record[layout.PHASE :].any():
         _write_spins(
@@ -230,11 +230,11 @@ def _write_spins(
     record[layout.BOTH_SPINS] = posterior.chi_diff is not None
 
 
-def _write_phases(record: Array, posterior: Posterior) -> tuple[str, ...]:
+def _write_phases(record: Array, posterior: Posterior) -> Steps[tuple[str, ...]]:
     """Write the distribution of the phase, or return a notice of why the event's phases cannot be used."""
     if posterior.phases is not None:
         try:
-            fit_phase_distribution(posterior).write(record)
+            (yield from phase_steps(posterior)).write(record)
         except UnusablePhaseError as error:
             return (f"{PHASE_NOT_USED}{error}. Check the waveform, the reference frequency and the time.",)
     return ()
