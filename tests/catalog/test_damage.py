@@ -5,13 +5,14 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 import pytest
 
 import lensscan
 from harness.fuzzing import run_case
-from harness.producers import write_specimens
-from harness.samples import threaded_client, write_catalog
+from harness.producers import read_catalog, write_specimens
+from harness.samples import O4_TIME, gaussian_samples, threaded_client, write_catalog
 from lensscan import isolation
 from lensscan.errors import InputError
 
@@ -90,3 +91,16 @@ def is_working(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [("mass_2", 1e-300, "probably damaged"), ("mass_1", np.inf, "mass_1"), ("dec", np.inf, "dec")],
+)
+def test_one_absurd_sample_is_refused_without_a_warning(column, value, message, tmp_path):
+    samples = gaussian_samples(0, size=200)
+    samples.loc[7, column] = value
+    samples.assign(geocent_time=O4_TIME).to_parquet(tmp_path / "event.parquet")
+    with pytest.raises(InputError, match=rf"event\.parquet.*{message}"):
+        read_catalog(tmp_path / "event.parquet")

@@ -72,9 +72,10 @@ def list_events(sources: Sequence[Any]) -> Catalog:
         raise InputError("\n".join(faults))
     entries, repeats = _without_repeats([entry for part in parts for entry in part.entries])
     if not entries:
+        named = ", ".join(str(source) for source in sources if isinstance(source, str | Path))
         raise NoSamplesError(
-            "No samples were given: a table without a file column only lists times. "
-            "Add that column, or name the sample files too."
+            f"No samples were given in {named or 'the catalog'}. A table without a file column only "
+            "lists times. Add that column, or name the sample files too."
         )
     entries, retractions, left_out = latest_notices(entries)
     _check_names(entries)

@@ -53,6 +53,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "dec": (-np.pi / 2, np.pi / 2),
     "ra": (-2 * np.pi, 2 * np.pi),
 }
+_LIGHTEST = 1e-6  # Msun. This is a choice, far below the 0.1 that searches for light black holes reach.
 LARGEST_ETA = 0.250001  # 1/4, as six decimals may round it
 
 
@@ -279,6 +280,11 @@ def check_posterior(posterior: Posterior, fuller_file: str, remarks: Remarks) ->
         )
     if advice and effective < _FEW_SAMPLES:
         remarks.notices.append(f"This file has under {_FEW_SAMPLES} effective samples. {advice}")
+    if (lightest := min(mass_1.min(), mass_2.min())) < _LIGHTEST:
+        raise InputError(
+            f"a sample has a mass of {lightest:.3g} Msun, so the file is probably damaged. "
+            "Write or download it again, or give masses in solar masses."
+        )
     chirp_masses = np.exp(log_chirp_mass(mass_1, mass_2))
     needed = {
         "the chirp mass": chirp_masses,
@@ -332,13 +338,15 @@ def _just_outside(name: str, values: Array, ranges: Mapping[str, tuple[float, fl
         low, high = ranges[name]
         if low <= values.min() and values.max() <= high:
             return None
-        excess = np.maximum(low - values, values - high)
+        with np.errstate(invalid="ignore"):  # An infinite value is refused later.
+            excess = np.maximum(low - values, values - high)
         outside, reach = excess > ROUNDING, min(high - low, np.pi) / 2
     elif name in _POSITIVE:
         high = LARGEST_ETA if name == "symmetric_mass_ratio" else np.inf
         if values.min() > 0 and values.max() <= high:
             return None
-        excess, outside = np.maximum(-values, values - high), (values <= 0) | (values > high)
+        with np.errstate(invalid="ignore"):
+            excess, outside = np.maximum(-values, values - high), (values <= 0) | (values > high)
         reach = float(np.median(values)) if outside.any() else 0
     else:
         return None
