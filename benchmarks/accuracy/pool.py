@@ -9,8 +9,8 @@ import pandas as pd
 from lensscan.store.reading import ScanStore
 
 RECIPE = """
-    lensscan simulate -o pool --events 2400 --lensed-fraction 0.35 --samples 1000 --model galaxy
-    lensscan scan pool -o pool.zarr --model galaxy
+    lensscan simulate -o pool --events 5900 --lensed-fraction 0.14 --samples 1000
+    lensscan scan pool -o pool.zarr
 """
 
 

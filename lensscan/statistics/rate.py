@@ -38,8 +38,8 @@ SIZES = np.array([2, 3, 4])  # the numbers of events in a lensed system
 HIGHEST_RATE = 0.5  # lensed pairs for each event, if every event has a partner
 PRIOR_POWER = -0.5  # Jeffreys' prior for the mean of a Poisson count
 # The error in dex that all L have in common. It adds in quadrature 0.07, by which alpha^2 / beta differs
-# between two rules for detection (docs/evidence/significance.md), and 0.05, to which the calibration of L is
-# known (docs/evidence/calibration.md).
+# between two rules for detection, and 0.05, to which the calibration of L is known
+# (docs/evidence/calibration.md).
 COMMON_ERROR = 0.09
 PRIOR = (
     "Jeffreys: density proportional to 1 / sqrt(pairs_per_event), up to 0.5; flat for the upper bounds; all "
