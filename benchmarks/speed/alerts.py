@@ -22,7 +22,8 @@ from astropy.io import fits
 
 from harness.alerts import notice, write_notice
 from harness.checks import DATA, check, failures
-from lensscan.store.reading import ScanStore
+from lensscan.model.detectors.times import window_spans
+from lensscan.store.reading import ScanStore, stored_windows
 
 NOTICES = 5
 OPTIONS = ("--workers", "1", "--dashboard", "off")
@@ -80,16 +81,14 @@ def time_triggers(store: Path, scratch: Path, count: int, yardstick: float) -> N
     # Each map serves for many triggers, so their skies overlap far more often than real ones would.
     chosen = rng.choice(len(maps), count)
     distances = np.array([fits.getheader(path, 1)["DISTMEAN"] for path in maps])[chosen]
+    spans = window_spans(stored_windows(ScanStore(store)))
     rows = {
-        "gps": rng.choice(gps, count) + rng.uniform(-3000, 3000, count),
+        "gps": rng.uniform(*spans[rng.choice(len(spans), count)].T),
         "skymap": np.array(maps)[chosen],
         "chirp_mass": 10 * (distances / 1000) ** 1.2 * rng.uniform(1, 3, count),
         "p_astro": rng.uniform(0, 0.3, count),
     }
-    table = pd.DataFrame(rows)
-    table.assign(gps=table["gps"].clip(gps.min() + 10, gps.max() - 10)).to_csv(
-        scratch / "triggers.csv", index=False
-    )
+    pd.DataFrame(rows).to_csv(scratch / "triggers.csv", index=False)
     command = [sys.executable, "-m", "lensscan", "scan", store, scratch / "triggers.csv", *OPTIONS]
     process, used = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), {}
     while process.poll() is None:  # the workers are not the command's own children, so they are polled
