@@ -21,6 +21,7 @@ def s3_bucket():
     """Yield a bucket's URL. Until the block ends, this process and its children know no other S3."""
     import s3fs
     from moto.moto_server.werkzeug_app import create_backend_app
+    from moto.s3.models import s3_backends
     from werkzeug.serving import WSGIRequestHandler, make_server
 
     class QuietHandler(WSGIRequestHandler):
@@ -44,3 +45,4 @@ def s3_bucket():
             yield "s3://scans"
     finally:
         server.shutdown()
+        s3_backends.reset()  # moto keeps its objects in this process, where the next server would find them

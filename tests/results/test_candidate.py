@@ -43,7 +43,7 @@ def test_source_plot_and_the_page_state_the_coherence_of_rank(store):
         assert summary[name] == ranked[name]
     assert summary["notices"] == []
     assert lensscan.plot(store, "posteriors", *PAIR).legends[0].get_texts()[-1].get_text().endswith(text)
-    assert f"C = {text}" in Answers(str(store)).to("pair", {"event": PAIR})["html"]
+    assert f"C&nbsp;=&nbsp;{text}" in Answers(str(store)).to("pair", {"event": PAIR})["html"]
 
 
 def test_one_event_has_the_coherence_of_events(store):
