@@ -4,7 +4,6 @@ The command line's parser imports this module, so it imports no numerical librar
 """
 
 import hashlib
-import io
 import json
 import os
 import re
@@ -80,10 +79,13 @@ def read_arrays(file: Path | BinaryIO) -> dict[str, Any]:
     """Return the arrays of a NumPy archive by name, after verifying its checksums. Pickles are refused."""
     import numpy as np
 
+    arrays = {}
     with zipfile.ZipFile(file) as archive:
-        # Each is read whole first: NumPy stops early, and so misses the checksum, if a shape is damaged.
-        members = ((name.removesuffix(".npy"), io.BytesIO(archive.read(name))) for name in archive.namelist())
-        return {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members}
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+                member.read()  # The checksum is verified at the end. With a damaged shape, NumPy stops short.
+    return arrays
 
 
 def digest(*parts: bytes | memoryview | str) -> str:

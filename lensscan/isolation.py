@@ -14,6 +14,7 @@ that has no other thread yet can fork its helpers instead, which spares them the
 
 import atexit
 import fcntl
+import importlib
 import multiprocessing
 import os
 import pickle
@@ -78,6 +79,10 @@ class _Fork:
             os.dup2(their_output, 1)
             for pipe in (own_end, requests, replies, their_input, their_output):
                 os.close(pipe)
+            with suppress(ImportError):  # a reader that needs it reports that
+                importlib.import_module(
+                    "h5py"
+                )  # Most files need it, and the parent is still importing.
             _serve(lifeline)
 
         self._process = multiprocessing.get_context("fork").Process(target=serve, daemon=True)

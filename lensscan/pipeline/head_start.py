@@ -55,3 +55,4 @@ def head_start(module: str, *, has_cluster: bool) -> None:
     finally:
         gc.freeze()
         gc.enable()
+    atexit.register(gc.freeze)  # or Python would search all objects for garbage just before it ends

@@ -29,7 +29,13 @@ from lensscan.catalog.readers.containers import (
 )
 from lensscan.catalog.readers.likelihood import with_likelihood
 from lensscan.catalog.readers.prior_syntax import ParsedPrior, PriorsByParameter, as_number
-from lensscan.catalog.readers.stated_priors import Term, matching_terms, spin_terms, with_stated_priors
+from lensscan.catalog.readers.stated_priors import (
+    Term,
+    compared_rows,
+    matching_terms,
+    spin_terms,
+    with_stated_priors,
+)
 from lensscan.catalog.readers.waveform_options import with_pycbc_options
 from lensscan.catalog.samples.columns import (
     DETECTOR_TIMES,
@@ -272,6 +278,9 @@ def _match_record(raw: RawSamples, parameters: set[str], usual: dict[str, str]) 
     columns, cosmology = raw.columns, raw.cosmology
     distance = luminosity_distance(columns, cosmology, Remarks())
     first, second, _ = detector_masses(columns, distance, cosmology, Remarks())
+    rows = compared_rows(len(distance))
+    first, second, distance = first[rows], second[rows], distance[rows]
+    columns = {name: values[rows] for name, values in columns.items()}
     jacobian = _jacobian(raw, parameters, first, second, distance)
     if jacobian is None:
         return None

@@ -177,6 +177,11 @@ def _angle(columns: Columns, key: str) -> Array | None:
         return convert(columns[other].astype(float)) if other in columns else None
 
 
+def compared_rows(count: int) -> slice:
+    """Return the rows, of so many, that `matching_terms` compares. A reader may leave out the others."""
+    return slice(None, None, max(count - 1, 0) // _MOST_ROWS + 1)
+
+
 def matching_terms(record: Array, *kinds: Sequence[Term]) -> list[Any] | None:
     """Return the candidate of each kind whose ln densities add up to `record` [sample], or None.
 
@@ -184,15 +189,15 @@ def matching_terms(record: Array, *kinds: Sequence[Term]) -> list[Any] | None:
     Several combinations can match, as for a nearby event. So that of each kind's first candidate is preferred
     if it matches, and otherwise the one that matches best is returned.
     """
-    rows = slice(None, None, len(record) // _MOST_ROWS + 1)
-    choices = list(itertools.product(*kinds))
-    with np.errstate(all="ignore"):
-        scatter = [
-            np.std(record[rows] - sum(np.broadcast_to(term, record.shape)[rows] for _, term in choice))
-            for choice in choices
-        ]
-    best = 0 if scatter[0] < _LARGEST_SCATTER else int(np.argmin(np.nan_to_num(scatter, nan=np.inf)))
-    return [meaning for meaning, _ in choices[best]] if scatter[best] < _LARGEST_SCATTER else None
+    rows, choices = compared_rows(len(record)), list(itertools.product(*kinds))
+
+    def scatter(choice: Sequence[Term]) -> float:
+        with np.errstate(all="ignore"):
+            rest = record[rows] - sum(np.broadcast_to(term, record.shape)[rows] for _, term in choice)
+            return float(np.nan_to_num(np.std(rest), nan=np.inf))
+
+    best = choices[0] if scatter(choices[0]) < _LARGEST_SCATTER else min(choices, key=scatter)
+    return [meaning for meaning, _ in best] if scatter(best) < _LARGEST_SCATTER else None
 
 
 def spin_terms(columns: Columns, *, precessing: bool) -> list[Term]:
