@@ -8,7 +8,6 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray
 
@@ -25,18 +24,11 @@ def folder(tmp_path):
     return tmp_path
 
 
-def test_it_opens_and_ranks_as_when_it_was_written(folder):
+def test_it_opens_and_ranks_as_when_it_was_written(folder, assert_tables_as_written):
     store = folder / "store.zarr"
     assert xarray.open_zarr(store).load().attrs["format_version"] == 2
     assert lensscan.open_scan(store).load()["morse_difference"].count() > 0
-    for name, table in (("rank", lensscan.rank(store, top=None)), ("events", lensscan.events(store))):
-        written = pd.read_json(folder / f"{name}.json", orient="table")
-        pd.testing.assert_frame_equal(
-            table[written.columns].replace([np.inf, -np.inf], np.nan),
-            written,
-            check_dtype=False,
-            check_categorical=False,
-        )
+    assert_tables_as_written(store)
 
 
 def test_it_grows_without_its_sample_files(folder, caplog):
