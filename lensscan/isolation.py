@@ -80,9 +80,7 @@ class _Fork:
             for pipe in (own_end, requests, replies, their_input, their_output):
                 os.close(pipe)
             with suppress(ImportError):  # a reader that needs it reports that
-                importlib.import_module(
-                    "h5py"
-                )  # Most files need it, and the parent is still importing.
+                importlib.import_module("h5py")  # Most files need it, and the parent is still importing.
             _serve(lifeline)
 
         self._process = multiprocessing.get_context("fork").Process(target=serve, daemon=True)

@@ -35,6 +35,9 @@ _CEILING_SAMPLES = 512
 # A pair can meet in the tails of its posteriors, so the ceiling also covers the samples stretched by this
 # factor about their mean. A larger factor is safer, and screens fewer pairs.
 _CEILING_STRETCH = 2.0
+# ln of a distance in Mpc, far beyond any model's sources. A mixture's tail can reach further, where the cube
+# of the distance would overflow single precision.
+_FARTHEST = 25.0
 
 
 class EventSummary(NamedTuple):
@@ -95,9 +98,8 @@ def event_evidences(samples: Coordinates, groups: Array | None, tables: PairTabl
     if samples.chi_eff is not None:
         scale *= population.spin_ratio(samples.chi_eff, samples.mass_ratio)
     unlensed = scale * unlensed_over_volume(population, *point)
-    lensed = (
-        scale * flattened(tables.single_image, *point) * np.exp(3 * samples.log_distance, dtype=np.float32)
-    )
+    volume = np.exp(3 * np.minimum(samples.log_distance, _FARTHEST), dtype=np.float32)
+    lensed = scale * flattened(tables.single_image, *point) * volume
     unrelated = unlensed + population.lone_image_fraction * (lensed - unlensed)
     return Evidences(
         float(unlensed.sum()),

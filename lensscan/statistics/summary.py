@@ -68,6 +68,9 @@ _UNSAMPLED_DISTANCE_WIDTH = 0.5  # of its ln d, about the scatter of an antenna 
 # An event is flagged `needs_joint` if what stays unshared gives a pair of two such events this error in dex.
 _UNSHARED_LIMIT = 0.5
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
+# The bound on the slope of ln d with edge_on(u). It is a choice, three times ln sqrt(8), which is the change
+# from face-on to edge-on. A narrow range of u can show a steeper one, which is wrong in the fit's tails.
+_STEEPEST = 3.0
 
 
 def summarise_event(posterior: Posterior, tables: PairTables) -> EventSummary:
@@ -255,4 +258,5 @@ def _without_trends(
     offsets -= (offsets @ weight)[:, None]
     covariance = np.vecdot((offsets * weight)[:, None], offsets)
     record[fields] = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=1e-6)[0]
+    record[layout.EDGE_ON_SLOPE] = np.clip(record[layout.EDGE_ON_SLOPE], -_STEEPEST, _STEEPEST)
     return log_distance - record[fields] @ columns

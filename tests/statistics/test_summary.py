@@ -10,8 +10,10 @@ from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import sky_vectors
 from lensscan.model.population.spins import isotropic_chi_eff_score
 from lensscan.statistics.densities import chi_eff_score, flattened, unlensed_over_volume
+from lensscan.statistics.evidence import reweigh_summary
 from lensscan.statistics.mixture import Mixture, over_root_normal, times_normal
 from lensscan.statistics.mixture_fit import fit_sky
+from lensscan.statistics.record import EDGE_ON_SLOPE, EXTRINSIC, LOG_EVIDENCE, MEAN
 from lensscan.statistics.regression import logistic
 from lensscan.statistics.steps import run_in_turn
 from lensscan.statistics.summary import summarise_event, summary_steps
@@ -32,6 +34,22 @@ def test_single_image_coherence_is_the_ratio_of_evidences():
     error = summary.log10_single_image_coherence_error
     assert 0 < error < 0.02
     assert summary.log10_single_image_coherence == pytest.approx(np.log10(lensed / unlensed), abs=4 * error)
+
+
+def test_a_distance_that_is_steep_in_the_inclination_keeps_its_evidence_under_another_model():
+    """A loud edge-on event is like this. Older fits kept its slope, and reach absurd distances."""
+    plain, tables = Event().posterior(2000), tables_of("default")
+    cosine = np.random.default_rng(0).normal(0, 0.04, 2000)
+    distance = plain.luminosity_distance * np.exp(100 * cosine**2)
+    steep = replace(plain, cos_theta_jn=cosine, luminosity_distance=distance)
+    record = summarise_event(steep, tables_of("paper-log-uniform")).record
+    direct, reweighed = summarise_event(steep, tables), reweigh_summary(record, tables)
+    assert abs(reweighed.log10_single_image_coherence - direct.log10_single_image_coherence) < 0.05
+    assert reweighed.record[LOG_EVIDENCE] == pytest.approx(direct.record[LOG_EVIDENCE], abs=0.1)
+
+    record[EDGE_ON_SLOPE] -= 150
+    EXTRINSIC.table(record)[MEAN + 4] += 150  # leaves an edge-on source's distance as it was
+    assert np.isfinite(reweigh_summary(record, tables).record[LOG_EVIDENCE])
 
 
 @pytest.mark.parametrize("size", [10_000, 100_000])
