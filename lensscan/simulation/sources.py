@@ -47,7 +47,7 @@ class Images(NamedTuple):
 
 
 def draw_single_images(population: Population, count: int, rng: np.random.Generator) -> Images:
-    """Draw sources that are seen once: unlensed ones, and lone images with power-law magnifications.
+    """Draw sources that are seen once: unlensed ones, and lone images of lensed ones.
 
     A single image's Morse phase cannot be measured, so none is drawn.
     """
@@ -55,7 +55,7 @@ def draw_single_images(population: Population, count: int, rng: np.random.Genera
     redshift, magnification = np.empty(count), np.ones((count, 1))
     for kind in (False, True):
         redshift[lensed == kind] = population.draw_redshifts(int(np.sum(lensed == kind)), rng, lensed=kind)
-    magnification[lensed] = _power_law(population, magnification[lensed].shape, rng)
+    magnification[lensed] = population.draw_magnifications(int(lensed.sum()), 1, rng)
     return Images(redshift, magnification, np.zeros((count, 1)), np.zeros((count, 1), int))
 
 
@@ -65,7 +65,7 @@ def draw_multiple_images(
     """Draw lensed sources as the model's Bayes factor assumes them.
 
     They have all the images of the model's lenses if the magnifications depend on the delay. Otherwise they
-    have two, with power-law magnifications and a delay from `delays`, or else from p_lens.
+    have two, with the model's magnifications and a delay from `delays`, or else from p_lens.
     """
     redshift = population.draw_redshifts(count, rng, lensed=True)
     if population.model.magnification.depends_on_delay:
@@ -76,12 +76,7 @@ def draw_multiple_images(
     delay = np.outer(delays.quantile(rng.random(count)), [0, 1])
     (table,) = population.pair_types
     types = np.unravel_index(rng.choice(table.size, count, p=table.ravel() / table.sum()), table.shape)
-    return Images(redshift, _power_law(population, (count, 2), rng), delay, np.transpose(types) + 1)
-
-
-def _power_law(population: Population, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Draw magnifications from mu^-3, Eq. (39) of the paper."""
-    return population.model.magnification.minimum / np.sqrt(1 - rng.random(shape))
+    return Images(redshift, population.draw_magnifications(count, 2, rng), delay, np.transpose(types) + 1)
 
 
 @dataclass(frozen=True)
