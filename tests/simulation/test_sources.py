@@ -43,11 +43,22 @@ def test_pairs_follow_the_magnification_and_delay_distributions(grids):
     spans = ((1e9, 1e9 + 1e6), (1.1e9, 1.1e9 + 1e6))
     survey = survey_of(grids["XG"], spans, snr_threshold=1.0, duty_factors=False)
     pairs = draw_sources(survey, 5_000, np.random.default_rng(1), paired=True)
-    assert stats.kstest(pairs["magnification"].ravel(), stats.pareto(2, scale=2).cdf).pvalue > 1e-3
+    bright = pairs["magnification"][pairs["magnification"].min(axis=1) >= 2]
+    assert stats.kstest(bright.ravel(), stats.pareto(2, scale=2).cdf).pvalue > 1e-3
     assert stats.kstest(np.diff(pairs["gps"])[:, 0], stats.triang(0, scale=1e6).cdf).pvalue > 1e-3
     true_distance = survey.population.cosmology.luminosity_distance(pairs["redshift"])
     np.testing.assert_allclose(pairs["luminosity_distance"] ** 2 * pairs["magnification"], true_distance**2)
     np.testing.assert_allclose(pairs["sidereal_angle"], sidereal_angle(pairs["gps"]), atol=1e-6)
+
+
+@pytest.mark.parametrize("images", [1, 2])
+def test_a_tenth_of_the_default_models_lensed_sources_have_a_faint_image(grids, images):
+    population = survey_of(grids["XG"], lone_image_fraction=0.5).population
+    draw = sources.draw_single_images if images == 1 else sources.draw_multiple_images
+    faintest = draw(population, 40_000, np.random.default_rng(0)).magnification.min(axis=1)
+    lensed = faintest[faintest != 1]
+    assert np.mean(lensed < 2) == pytest.approx(0.1, abs=0.007)
+    assert stats.kstest(lensed[lensed < 2], stats.loguniform(1e-3, 2).cdf).pvalue > 1e-3
 
 
 def test_pairs_have_the_models_types_and_their_morse_phases(grids):
@@ -70,7 +81,7 @@ def test_detection_is_a_rule_on_the_data(grids):
 def test_lone_images_take_the_models_fraction(grids):
     survey = survey_of(grids["XG"], lone_image_fraction=0.3, snr_threshold=1.0, duty_factors=False)
     singles = draw_sources(survey, 20_000, np.random.default_rng(2), paired=False)
-    assert np.mean(singles["magnification"] > 1) == pytest.approx(0.3, abs=0.013)
+    assert np.mean(singles["magnification"] != 1) == pytest.approx(0.3, abs=0.013)
 
 
 def test_a_network_that_detects_nothing_is_refused(grids, monkeypatch):
