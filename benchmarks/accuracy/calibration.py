@@ -1,6 +1,6 @@
 """Check that the density of lensed over unrelated pairs at a Bayes factor B equals B.
 
-python -m benchmarks.accuracy.calibration [--events N] [--lensed N] [--keep FOLDER] [--plot FILE]
+python -m benchmarks.accuracy.calibration [--events N] [--lensed N] [--seed N] [--keep FOLDER] [--plot FILE]
 """
 
 import argparse
@@ -66,9 +66,9 @@ def measure(catalog: str, options: argparse.Namespace) -> dict[tuple[str, str], 
     """
     scanners = [Scanner(model, simulated_windows(*CATALOGS[catalog])) for model in MODELS]
     runs, results = KeptRuns(scanners[0], options.samples, options.keep), {}
-    truth = draw_events(scanners[0].survey, options.events, 0, paired=False)
+    truth = draw_events(scanners[0].survey, options.events, 2 * options.seed, paired=False)
     for model, scanner in zip(MODELS, scanners, strict=True):
-        images = draw_events(scanner.survey, options.lensed, 1, paired=True)
+        images = draw_events(scanner.survey, options.lensed, 2 * options.seed + 1, paired=True)
         lensed, sources = runs.lensed(scanner, images)
         pairs = runs.unrelated(scanner, truth), lensed, sources
         print(f"{model} on {catalog}: log10(density ratio / B) (lensed pairs)")
@@ -97,6 +97,7 @@ def measure(catalog: str, options: argparse.Namespace) -> dict[tuple[str, str], 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--catalog", choices=CATALOGS, action="append", help="default: O4, for 18 months")
+    parser.add_argument("--seed", type=int, default=0, help="of the catalogs")
     parser.add_argument("--plot", type=Path, metavar="FILE")
     with run_options(parser) as options:
         results = {}

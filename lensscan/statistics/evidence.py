@@ -115,7 +115,7 @@ def _log_ratio_variance(numerator: Array, denominator: Array, groups: Array | No
 
     A sum whose terms are all zero is exact, and adds no variance.
     """
-    terms: Array = numerator * (1 / (numerator.sum() or 1)) - denominator * (1 / (denominator.sum() or 1))
+    terms: Array = numerator / (numerator.sum() or 1) - denominator / (denominator.sum() or 1)
     terms = terms if groups is None else np.bincount(groups, terms)
     return float(terms @ terms)
 

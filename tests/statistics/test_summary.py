@@ -10,7 +10,7 @@ from lensscan.errors import InputError
 from lensscan.model.detectors.antenna import sky_vectors
 from lensscan.model.population.spins import isotropic_chi_eff_score
 from lensscan.statistics.densities import chi_eff_score, flattened, unlensed_over_volume
-from lensscan.statistics.evidence import reweigh_summary
+from lensscan.statistics.evidence import _log_ratio_variance, reweigh_summary
 from lensscan.statistics.mixture import Mixture, over_root_normal, times_normal
 from lensscan.statistics.mixture_fit import fit_sky
 from lensscan.statistics.record import EDGE_ON_SLOPE, EXTRINSIC, LOG_EVIDENCE, MEAN
@@ -59,6 +59,11 @@ def test_weights_undo_a_selection_of_samples(size):
     kept = np.random.default_rng(0).random(size) < chance / chance.max()
     weighted = replace(plain, weight=1 / chance).take(kept)
     assert coherence_with_partner(weighted) == pytest.approx(coherence_with_partner(plain), abs=0.04)
+
+
+def test_an_evidence_near_underflow_keeps_its_variance():
+    terms, weight = np.array([3.0, 1.0, 0.0, 0.0]), np.ones(4)
+    assert _log_ratio_variance(1e-312 * terms, weight, None) == pytest.approx(0.5**2 + 2 * 0.25**2)
 
 
 def test_repeated_rows_count_once():
