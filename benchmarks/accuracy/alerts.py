@@ -1,6 +1,6 @@
 """Check alerts: that real ones find their own events, and that simulated ones have calibrated Bayes factors.
 
-python -m benchmarks.accuracy.alerts [--events N] [--lensed N] [--keep FOLDER] [--part real|simulated]
+python -m benchmarks.accuracy.alerts [--events N] [--lensed N] [--seed N] [--keep FOLDER] [--part real|simulated]
 
 The errors of templates and maps are resampled from the measured ones in the reference data, and not drawn
 from the distributions that lensscan assumes.
@@ -132,8 +132,8 @@ def check_simulated(options: argparse.Namespace) -> None:
     scanner = Scanner("default", windows)
     runs = KeptRuns(scanner, options.samples, options.keep)
     truths = [
-        draw_events(scanner.survey, count, seed, paired=bool(seed))
-        for seed, count in enumerate((options.events, options.lensed))
+        draw_events(scanner.survey, count, 2 * options.seed + paired, paired=bool(paired))
+        for paired, count in enumerate((options.events, options.lensed))
     ]
     records = {"samples": [runs.records(scanner, truth) for truth in truths]}
     for kind in KINDS:
@@ -162,6 +162,7 @@ def check_simulated(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--part", choices=("real", "simulated"), help="default: both")
+    parser.add_argument("--seed", type=int, default=0, help="of the catalog")
     with run_options(parser) as options:
         if options.part != "simulated":
             check_real()

@@ -20,8 +20,8 @@ from lensscan.simulation.catalog import simulated_windows
 
 CATALOGS = {"O4": ("O4", EIGHTEEN_MONTHS), "O1-O4": ("O1,O2,O3,O4", None)}
 MODELS = ("default", "galaxy")
-STATED_OFFSET = 0.05  # log10 of the density ratio over B, over all bins (docs/evidence/calibration.md)
-STATED_PAIR_RATIO = 0.91  # simulated lensed pairs over those that the prior odds expect; 1 would be exact
+STATED_OFFSET = 0.11  # log10 of the density ratio over B, over all bins (docs/evidence/calibration.md)
+STATED_PAIR_RATIO = 0.90  # simulated lensed pairs over those that the prior odds expect; 1 would be exact
 FEWEST_PAIRS = 10  # lensed ones in a bin, for its error to be nearly Gaussian
 
 

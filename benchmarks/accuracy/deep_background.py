@@ -1,6 +1,6 @@
 """Check a store's background against plain resampling, and show how deep it goes.
 
-    lensscan background STORE [--simulated]
+    lensscan background STORE --pairs 4e6    # or --simulated
     python -m benchmarks.accuracy.deep_background STORE --catalogs N
 
 Plain resampling moves all of the store's events to random times with their own live detectors, and scans them

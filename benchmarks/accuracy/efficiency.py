@@ -33,13 +33,13 @@ RESAMPLINGS = 100
 FEWEST_FALSE_PAIRS = 2  # above a threshold; with fewer, resampling cannot tell its error
 # The percentages found at FALSE_POSITIVE_PROBABILITIES (docs/evidence/calibration.md).
 STATED = {
-    ("ours", "default", "odds, phases"): (95, 71, 61),
-    ("ours", "galaxy", "odds, phases"): (95, 73, 62),
-    ("ours", "default", "odds, no phases"): (93, 67, 55),
-    ("ours", "default", "B, phases"): (73, 27, 16),
-    ("ours", "default", "overlap and time delay"): (80, 38, 29),
-    ("PO2.0", "default", "odds, phases"): (99.8, 83, 70),
-    ("PO2.0", "default", "odds, no phases"): (99.7, 80, 67),
+    ("ours", "default", "odds, phases"): (96, 72, 62),
+    ("ours", "galaxy", "odds, phases"): (96, 72, 62),
+    ("ours", "default", "odds, no phases"): (95, 67, 56),
+    ("ours", "default", "B, phases"): (80, 21, 17),
+    ("ours", "default", "overlap and time delay"): (79, 36, 28),
+    ("PO2.0", "default", "odds, phases"): (99.7, 86, 73),
+    ("PO2.0", "default", "odds, no phases"): (99.3, 80, 68),
 }
 ISOLATED_GALAXIES = Lenses(image_types="lenses").model_dump()
 

@@ -34,12 +34,12 @@ EXACT_COLUMNS = {
 # The table of docs/evidence/accuracy.md. Its columns are the strain, and then the exact catalog by model.
 STATED = pd.DataFrame.from_dict(
     {
-        "median_error": (0.055, 0.036, 0.045),
-        "ninetieth_error": (0.16, 0.11, 0.18),
-        "marginal_excess": (0.07, 0.01, -0.01),
+        "median_error": (0.058, 0.031, 0.042),
+        "ninetieth_error": (0.17, 0.11, 0.18),
+        "marginal_excess": (0.08, 0.01, 0.0),
         "within_one": (0.74, 0.71, 0.73),
         "within_three": (0.99, 0.995, 0.992),
-        "phase_factor_error": (0.042, None, None),
+        "phase_factor_error": (0.047, None, None),
         "morse_agreement": (0.94, None, None),
         "lensed_excess": (-0.03, None, None),
     },
@@ -48,10 +48,10 @@ STATED = pd.DataFrame.from_dict(
 )
 STATED_PRECESSING = pd.Series(
     {
-        "median_error": 0.16,
-        "ninetieth_error": 0.70,
+        "median_error": 0.17,
+        "ninetieth_error": 0.69,
         "look_alike_excess": 0.18,
-        "lensed_excess": -0.31,
+        "lensed_excess": -0.32,
         "within_one": 0.73,
         "within_three": 1.0,
     }

@@ -32,9 +32,9 @@ from lensscan.simulation.sources import Survey
 PROBABILITIES = np.array([1e-3, 1e-5])
 # The percentages found at those false-positive probabilities, by lenses and model (docs/evidence/models.md).
 STATED = {
-    "GW-LMC": {"default": (94, 67), "default, isolated": (95, 67)},
-    "GW-LMC, over 100 days": {"default": (32, 3), "default, isolated": (16, 1)},
-    "isolated galaxies": {"default": (97, 65), "default, isolated": (97, 64)},
+    "GW-LMC": {"default": (93, 69), "default, isolated": (91, 69)},
+    "GW-LMC, over 100 days": {"default": (38, 2), "default, isolated": (20, 2)},
+    "isolated galaxies": {"default": (98, 66), "default, isolated": (98, 68)},
 }
 LONG_DELAY = 100 * DAY
 OVERSAMPLING = 6  # sources drawn for each one that is asked for, to find the rare long delays

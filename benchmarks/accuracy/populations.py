@@ -20,7 +20,7 @@ from lensscan.model.population.sources import Population
 from lensscan.model_files.loading import load_model
 
 # What docs/evidence/models.md states: the largest differences in log10 B, and the relative ones in density.
-LARGEST_DIFFERENCE = {"paper-log-uniform": 0.032, "paper-model-a": 0.006, "default": 0.005}
+LARGEST_DIFFERENCE = {"paper-log-uniform": 0.038, "paper-model-a": 0.011, "default": 0.008}
 LARGEST_IN_MASS, LARGEST_IN_REDSHIFT = 2e-4, 9e-4
 ROUNDING_DEX, ROUNDING = 5e-4, 5e-5  # half the last digit of each
 

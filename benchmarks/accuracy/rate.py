@@ -23,7 +23,7 @@ from lensscan.statistics.rate import COMMON_ERROR, HIGHEST_RATE, SIGNIFICANT_RAT
 from lensscan.statistics.time_slides import SIDEREAL_DAY
 
 # What docs/evidence/significance.md states.
-LIMITS = {25: 2.4, 100: 2.5, 400: 3.3, 1500: 3.6}  # the median limit times the number of unlensed events
+LIMITS = {25: 2.4, 100: 2.6, 400: 3.6, 1500: 4.3}  # the median limit times the number of unlensed events
 
 MEANS = (0.5, 1.5, 5.0)  # expected numbers of lensed pairs
 BINS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1.01)

@@ -40,7 +40,7 @@ FITS, COMPONENTS, FITTED_SAMPLES, DRAWS = 3, 64, 15_000, 100_000
 
 # What docs/evidence/accuracy.md states of the halves: the median and the largest difference in log10 C, and
 # the fraction within their errors.
-STATED = {"2-ogc": (0.061, 0.81, 0.61), "o3": (0.086, 0.55, 0.74)}
+STATED = {"2-ogc": (0.065, 0.60, 0.69), "o3": (0.089, 0.55, 0.70)}
 AREA_RATIOS = 1.02, 1.21  # the least and the largest (docs/evidence/strain.md)
 
 

@@ -31,11 +31,11 @@ COLUMNS = ("mass_1", "mass_2", "chi_eff", "chi_diff", "luminosity_distance", "co
 TRIALS = 500_000  # sources in each round
 
 # What docs/evidence/calibration.md states.
-INDEPENDENT_FRACTION = 0.97
-LONELY_FRACTIONS = {"any": 1 / 600, "edge-on": 5 / 600}
+INDEPENDENT_FRACTION = 0.98
+LONELY_FRACTIONS = {"any": 4 / 600, "edge-on": 4 / 600}
 OFFSETS = {  # log10 of the simulated over the computed alpha and beta
-    "default": (0.04, -0.03),
-    "galaxy": (0.04, -0.01),
+    "default": (0.03, -0.01),
+    "galaxy": (0.03, -0.04),
     "paper-model-a": (0.01, -0.02),
     "paper-log-uniform": (-0.08, -0.12),
 }
