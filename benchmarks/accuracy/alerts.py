@@ -1,6 +1,6 @@
 """Check alerts: that real ones find their own events, and that simulated ones have calibrated Bayes factors.
 
-python -m benchmarks.accuracy.alerts [--events N] [--lensed N] [--seed N] [--keep FOLDER] [--part real|simulated]
+python -m benchmarks.accuracy.alerts [--events N] [--lensed N] [--seed N] [--keep FOLDER] [--part PART]
 
 The errors of templates and maps are resampled from the measured ones in the reference data, and not drawn
 from the distributions that lensscan assumes.
