@@ -34,7 +34,7 @@ NO_SPIN_FLAGS = {"no_spin", "spins_fixed"}
 _NO_INCLINATION_FLAGS = {"no_inclination", "inclination_fixed"}
 # The source's samples are resampled from weighted proposals. These choices trade time for fewer repeats.
 _PROPOSALS_PER_SAMPLE = 4
-_SECOND_TRY = 8  # times as many are drawn if the population keeps few of the first
+_SECOND_TRY = 8  # up to this many times as many are drawn if the population keeps few of the first
 _PROPOSAL_RANGE = (4096, 1_000_000)
 _OVERLAP_DRAWS = 1024
 # Below these two, the user is warned. Both are judgements.
@@ -164,8 +164,8 @@ class Candidate:
     def draws(self) -> SourceDraws:
         """Equally weighted samples of the source. An InputError says so if there can be no such source."""
         draws = self._draw(_PROPOSALS_PER_SAMPLE * self.samples)
-        if draws.evidence.effective_samples < self.samples / 2:
-            return self._draw(_SECOND_TRY * _PROPOSALS_PER_SAMPLE * self.samples)
+        if (shortfall := self.samples / 2 / draws.evidence.effective_samples) > 1:
+            return self._draw(int(min(shortfall, _SECOND_TRY) * _PROPOSALS_PER_SAMPLE * self.samples))
         return draws
 
     @cached_property

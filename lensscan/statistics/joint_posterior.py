@@ -227,8 +227,9 @@ def _draw_product(
         log_weights = log_product_weights(Mixture(*(array[:, None] for array in joint)), mixture, common)
         kept = count if number == len(mixtures) else min(count, _CARRIED)
         chosen, log_weight = _resample(log_weights.ravel(), kept, rng)
-        ours, theirs = np.unravel_index(chosen, log_weights.shape)
-        joint = product(joint.take(ours), mixture.take(theirs), common)
+        distinct, repeats = np.unique(chosen, return_inverse=True)
+        ours, theirs = np.unravel_index(distinct, log_weights.shape)
+        joint = product(joint.take(ours), mixture.take(theirs), common).take(repeats)
         joint.log_weights[:] = log_weight
     return joint.draw_each(rng).T, log_weight
 

@@ -38,8 +38,8 @@ from lensscan.store.variables import JOINT_STATISTICS
 
 # These are choices that trade the page's completeness for how soon it answers.
 MOST_KEPT = 20_000  # pairs. That is all the candidates of about 300 events, and few enough for a browser.
-_READING_TIME = 0.6  # s for which tiles are read before a question is answered with what is known so far
-_FIRST_READING = 1 / 3  # of that time for the first answer, which the best pair waits for
+_READING_TIME = 0.3  # s for which tiles are read before a question is answered with what is known so far
+_FIRST_READING = 2 / 3  # of that time for the first answer, which the best pair waits for
 _TABLE_ROWS = 200
 _SAMPLES = 2000  # of a pair's source
 _PROGRESS_LIFE = 2.0  # s for which the count of finished pairs is reused, at the least
