@@ -87,9 +87,7 @@ class Tally:
         names, gps = store.read("name"), store.read("gps")
         with self._guard:
             self.stage, self.pairs = "Comparing pairs", _Count(count_pairs(store.n_events))
-            self.events = _Count(
-                store.n_events, store.n_events
-            )  # A second copy of an event has been left out.
+            self.events.done = self.events.total = store.n_events  # Second copies have been left out.
             self._names, self._gps = names, gps
             self._tiles_in_cell = -(-blocks // _MAP_SIDE)
             sides = np.bincount(np.arange(blocks) // self._tiles_in_cell)
