@@ -37,13 +37,13 @@ from lensscan.store.lock import Lock
 from lensscan.store.reading import ScanStore
 from lensscan.store.storage import JOURNAL, Files
 
-# The most events that one task fits. At 31 ms for a fit (benchmarks/scaling/growth.py), a task then takes a
-# second, and scheduling it costs 4 ms (benchmarks/scaling/tasks.py).
+# The most events that one task fits. At 5 ms for a fit (benchmarks/scaling/growth.py), a task then takes
+# 0.17 s, and scheduling it costs a few ms (benchmarks/scaling/tasks.py).
 MAX_BATCH = 32
 MIN_TASKS = 64  # a choice: smaller catalogs get smaller batches, so that this many workers have work
 # A task reads events until they have this many samples, and then fits them in turn. It is a choice: they
-# take about 20 MB, and more would gain little.
-_SAMPLES_IN_TURN = 2**16
+# take about 80 MB, and with a quarter as many a scan of long sample files is 7% slower.
+_SAMPLES_IN_TURN = 2**18
 _IMPORT_BATCH = 128  # the events that one task imports; the smallest default tile, whose chunk it reads whole
 _NO_CONTEXT = {"context": ""}  # for the pages of an earlier release
 _CHECKSUM_BYTES = 32  # of SHA-256
