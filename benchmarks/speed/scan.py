@@ -59,10 +59,11 @@ def cpu_seconds(function, arguments):
 
 def fits(folder):
     catalog = simulated(folder / "few", {"events": FITTED_EVENTS, "samples": SAMPLES})
+    precessing = [event.posterior for event in read_all(DATA / "precessing" / "catalog.csv")]
     for title, events in {
         "aligned": [read_event(entry).posterior for entry in list_events([catalog]).entries],
-        "precessing": 5 * precessing_events(),
-        "SpinTaylor": [as_waveform(x, "IMRPhenomXPHM-SpinTaylor") for x in precessing_events()],
+        "precessing": precessing,
+        "SpinTaylor": [as_waveform(x, "IMRPhenomXPHM-SpinTaylor") for x in precessing],
     }.items():
         show(f"a fit, {title}", cpu_seconds(lambda x: summarise_event(x, tables_of("default")), events))
 

@@ -57,7 +57,7 @@ from lensscan.statistics.steps import Steps, run_alone
 
 # The numbers of samples are choices, which trade the noise of a fit against calls of the waveform.
 _SAMPLES = 640  # they fix the centre of the phase to a fifth of its width
-_PRECESSING_SAMPLES = 448  # each of these needs its own waveform
+_PRECESSING_SAMPLES = 384  # each needs its own waveform; 448 gave the same errors against known answers
 _SLOW_SAMPLES = 192  # the same, for a waveform that takes milliseconds
 _QUICK_SAMPLES = 256  # these then join them in the fit of psi, with a quicker waveform
 _MODE_SAMPLES = 96  # so many of them get their (3, 3) mode evaluated
