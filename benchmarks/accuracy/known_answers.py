@@ -48,11 +48,11 @@ STATED = pd.DataFrame.from_dict(
 )
 STATED_PRECESSING = pd.Series(
     {
-        "median_error": 0.17,
-        "ninetieth_error": 0.69,
-        "look_alike_excess": 0.18,
+        "median_error": 0.16,
+        "ninetieth_error": 0.96,
+        "look_alike_excess": 0.17,
         "lensed_excess": -0.32,
-        "within_one": 0.73,
+        "within_one": 0.67,
         "within_three": 1.0,
     }
 )
@@ -99,7 +99,7 @@ def check_figures(pairs: pd.DataFrame, figures_of: Callable, stated: pd.Series) 
         elif name.endswith("_excess"):
             check_close(name, value, errors[name], 0, within=abs(stated[name]) + ROUNDING)
         elif name == "within_one":  # errors that cover far more than a Gaussian's 68% are too large
-            check_range(name, value, errors[name], low=0.68, high=stated[name] + ROUNDING)
+            check_range(name, value, errors[name], low=0.68, high=max(stated[name], 0.68) + ROUNDING)
         else:
             check_range(name, value, errors[name], low=stated[name] - ROUNDING)
 

@@ -32,7 +32,7 @@ from lensscan.statistics.evidence import weigh_by_model
 from lensscan.statistics.odds import pair_columns
 
 CATALOG = DATA / "strain-truth"
-K = 0.85  # s: the unit of CPU time in docs/evidence/speed.md, on the machine that set these limits
+K = 0.85  # s: one kernel density overlap (docs/evidence/speed.md), on the machine that set these limits
 MODELS = ("galaxy", "paper-model-a", "paper-log-uniform")
 # A made-up posterior of Power Law + Peak, about as wide as GWTC-3's: each parameter's centre and spread.
 POSTERIOR = {
