@@ -143,7 +143,7 @@ def test_the_papers_table_is_typeset_with_rounded_values_and_a_caption(store, tm
 def test_a_simulated_catalogs_true_pairs_are_marked_and_counted(client, tmp_path, caplog):
     options = {"client": client, "progress": False}
     truth = lensscan.simulate(
-        tmp_path / "mock", events=8, lensed_fraction=0.5, samples=500, seed=1, **options
+        tmp_path / "mock", events=8, lensed_fraction=0.5, samples=500, seed=2, **options
     )
     scan = lensscan.scan(tmp_path / "mock", output=tmp_path / "store", **options)
     lensscan.background(scan, pairs=1000, **options)
