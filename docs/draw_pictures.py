@@ -71,7 +71,7 @@ def save(page: Page, name: str, last: str) -> None:
     bottom = page.locator(last).first.evaluate("(box) => box.getBoundingClientRect().bottom + scrollY")
     shot = page.screenshot(full_page=True, clip={"x": 0, "y": 0, "width": WIDTH, "height": bottom + 10})
     image = Image.open(io.BytesIO(shot)).convert("RGB")
-    image.quantize(128, Image.Quantize.MAXCOVERAGE).save(IMAGES / name, optimize=True)
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3).save(IMAGES / name, optimize=True)
 
 
 def scanned(folder: Path) -> Path:

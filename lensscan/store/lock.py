@@ -85,7 +85,7 @@ def _acquire(files: Files, lock: Lock) -> None:
     """Write this process's claim, and withdraw it with an InputError if another live one exists."""
     for _ in range(_ATTEMPTS):
         try:
-            files.write(lock.path, _claim(lock))
+            _write_claim(files, lock)
         except OSError as error:
             if not (isinstance(error, PermissionError) or error.errno == errno.EROFS):
                 raise
@@ -104,6 +104,14 @@ def _acquire(files: Files, lock: Lock) -> None:
         "Wait for it, stop it, or choose another store. "
         f"If it died on another machine, the store is free {EXPIRY:.0f} s later."
     )
+
+
+def _write_claim(files: Files, lock: Lock) -> None:
+    """Write the claim. It takes a second try if the store's writer clears half-written files just then."""
+    try:
+        files.write(lock.path, _claim(lock))
+    except FileNotFoundError:
+        files.write(lock.path, _claim(lock))
 
 
 def _live_rival(files: Files, lock: Lock) -> dict[str, Any] | None:

@@ -108,7 +108,7 @@ class Files:
         if not is_remote(self._location):
             for folder, _, names in os.walk(self._location):
                 for name in names:
-                    if name.endswith(PARTIAL) and _is_half_written(name) and Path(folder).name != LOCKS:
+                    if name.endswith(PARTIAL) and _is_half_written(name):
                         Path(folder, name).unlink(missing_ok=True)
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -42,3 +43,24 @@ def test_another_machines_claim_holds_while_it_is_renewed(tmp_path, monkeypatch)
         first, deadline = json.loads(file.read_text())["renewed"], time.monotonic() + 10
         while json.loads(file.read_text())["renewed"] == first:
             assert time.monotonic() < deadline
+
+
+def test_a_claim_that_a_kill_left_half_written_is_cleared(tmp_path):
+    (tmp_path / "locks").mkdir()
+    (tmp_path / "locks" / f"{'a' * 32}.json.{'b' * 32}.partial").touch()
+    with write_lock(str(tmp_path)):
+        lock.Files(str(tmp_path)).remove_half_written()
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_writer_whose_claim_is_cleared_as_half_written_still_meets_its_rival(tmp_path, monkeypatch):
+    fsync = os.fsync
+
+    def clear_once(descriptor):
+        monkeypatch.setattr(os, "fsync", fsync)
+        lock.Files(str(tmp_path)).remove_half_written()
+
+    with write_lock(str(tmp_path)):
+        monkeypatch.setattr(os, "fsync", clear_once)
+        with pytest.raises(InputError, match="another lensscan is writing"), write_lock(str(tmp_path)):
+            pass
