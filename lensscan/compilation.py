@@ -61,6 +61,16 @@ def routine(function: Function) -> Function:
     return cast(Function, register_jitable(pipeline_class=_RoutineCompiler, **_OPTIONS)(function))
 
 
+def fast_routine(function: Function) -> Function:
+    """Compile a `routine` whose arithmetic may be reordered.
+
+    A `fast_kernel` must not call another. There would be two copies of the callee that round differently, and
+    a freshly compiled caller would use another one than a cached caller.
+    """
+    options = _OPTIONS | {"fastmath": True}
+    return cast(Function, register_jitable(pipeline_class=_RoutineCompiler, **options)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a small routine into each of its callers, so that its vectors stay in registers."""
     return cast(Function, register_jitable(pipeline_class=_InlinedCompiler, **_OPTIONS)(function))

@@ -10,7 +10,7 @@ One source's filters serve several draws of its sky position and orbital phase.
 
 import numpy as np
 
-from lensscan.compilation import fast_kernel
+from lensscan.compilation import fast_kernel, fast_routine
 from lensscan.model.numerics import Array
 
 TAPS = 12  # of the Lagrange interpolation in time
@@ -53,7 +53,7 @@ _SUMMED_ANGLES = 10
 UNIMPORTANT = 24.0
 
 
-@fast_kernel
+@fast_routine
 def _lagrange(fraction: float, weights: Array) -> None:
     """Fill `weights` with those of the taps, for a point this fraction of a step past the middle one."""
     for tap in range(TAPS):
@@ -65,7 +65,7 @@ def _lagrange(fraction: float, weights: Array) -> None:
         weights[tap] = above / below
 
 
-@fast_kernel
+@fast_routine
 def _detector_powers(series: Array, overlaps: Array, power: Array) -> None:
     """Fill `power` [detector, time] with the squared SNR of the strongest mode's better polarisation."""
     norms = np.diag(overlaps[0]).real
@@ -80,7 +80,7 @@ def _detector_powers(series: Array, overlaps: Array, power: Array) -> None:
                 out[time] = max(out[time], (row[2 * time] ** 2 + row[2 * time + 1] ** 2) * scale)
 
 
-@fast_kernel
+@fast_routine
 def _add_best_fits(
     series: Array, overlaps: Array, turns: Array, first: int, last: int, squares: Array
 ) -> None:
@@ -155,7 +155,7 @@ def phase_likelihoods(
     return result
 
 
-@fast_kernel
+@fast_routine
 def _searched_times(power: Array, response: Array, total: Array) -> tuple[int, int]:
     """Return the first and last step at which an image could fit, counted from the middle of its window."""
     steps = total.size // 2
@@ -173,7 +173,7 @@ def _searched_times(power: Array, response: Array, total: Array) -> tuple[int, i
     return max(first - 2, 0) - steps, min(last + 2, total.size - 1) - steps
 
 
-@fast_kernel
+@fast_routine
 def _combine(
     series: Array,
     overlaps: Array,
@@ -223,7 +223,7 @@ def _combine(
                 b[index] += to_b * shifted[index]
 
 
-@fast_kernel
+@fast_routine
 def _envelope(network: Array, products: Array, envelope: Array) -> int:
     """Fill `envelope` with the squared SNR at the best psi and phase, and return the index of its peak."""
     a, b = network[_A], network[_B]
@@ -242,7 +242,7 @@ def _envelope(network: Array, products: Array, envelope: Array) -> int:
     return TAPS // 2 + int(np.argmax(envelope[TAPS // 2 : size - 1 - TAPS // 2]))
 
 
-@fast_kernel
+@fast_routine
 def _refine(network: Array, envelope: Array, peak: int, first_step: int, fine: Array) -> tuple[int, int]:
     """Fill `fine` [A re, A im, B re, B im or time; index] wherever any psi and phase could fit.
 
@@ -277,7 +277,7 @@ def _refine(network: Array, envelope: Array, peak: int, first_step: int, fine: A
     return count, divisions
 
 
-@fast_kernel
+@fast_routine
 def _best_snrs(fine: Array, count: int, cosines: Array, sines: Array, all_types: bool, best: Array) -> None:
     """Fill `best` with the greatest SNR at each psi. `cosines` and `sines` are divided by the norm."""
     best[:] = _BELOW_ANY_SNR
@@ -291,7 +291,7 @@ def _best_snrs(fine: Array, count: int, cosines: Array, sines: Array, all_types:
             best[angle] = max(best[angle], snr)
 
 
-@fast_kernel
+@fast_routine
 def _log_distance_sum(table: Array, snr: float, log_norm: float) -> float:
     """Return ln of the distance integral over sigma^3, where `log_norm` is ln(sigma / d_max)."""
     row = min(max((log_norm - LEAST_LOG_NORM) / LOG_NORM_STEP, 0.0), table.shape[0] - 1.001)
@@ -302,7 +302,7 @@ def _log_distance_sum(table: Array, snr: float, log_norm: float) -> float:
     return near + (row - i) * (far - near) + max(snr, 0.0) ** 2 / 2
 
 
-@fast_kernel
+@fast_routine
 def _sum_image(
     fine: Array,
     count: int,
@@ -333,7 +333,7 @@ def _sum_image(
     return total, index, kind, snr
 
 
-@fast_kernel
+@fast_routine
 def _sum_angles(
     fine: Array,
     counts: Array,

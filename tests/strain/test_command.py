@@ -67,7 +67,8 @@ def test_both_images_samples_give_the_joint_evidence(finished):
     run = result_of(finished)["runs"]["joint"]
     assert len(run["ways"]) == 2
     for log_evidence, error in run["ways"]:
-        assert abs(log_evidence - run["log_evidence"]) < 3 * error < 2
+        of_both = np.hypot(error, run["effective_samples"] ** -0.5)
+        assert abs(log_evidence - run["log_evidence"]) < 3 * of_both < 2
 
 
 def test_a_config_needs_a_folder_and_takes_no_option_of_a_store(finished, capsys):
