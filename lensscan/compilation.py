@@ -56,9 +56,9 @@ def borrowing_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
-def routine(function: Function) -> Function:
+def routine(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call. `njit` would compile it for each constant argument."""
-    return cast(Function, register_jitable(pipeline_class=_RoutineCompiler, **_OPTIONS)(function))
+    return cast(Function, register_jitable(pipeline_class=_RoutineCompiler, **options, **_OPTIONS)(function))
 
 
 def fast_routine(function: Function) -> Function:
@@ -67,8 +67,7 @@ def fast_routine(function: Function) -> Function:
     A `fast_kernel` must not call another. There would be two copies of the callee that round differently, and
     a freshly compiled caller would use another one than a cached caller.
     """
-    options = _OPTIONS | {"fastmath": True}
-    return cast(Function, register_jitable(pipeline_class=_RoutineCompiler, **options)(function))
+    return routine(function, fastmath=True)
 
 
 def inlined(function: Function) -> Function:

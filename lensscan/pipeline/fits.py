@@ -42,7 +42,7 @@ from lensscan.store.storage import JOURNAL, Files
 MAX_BATCH = 32
 MIN_TASKS = 64  # a choice: smaller catalogs get smaller batches, so that this many workers have work
 # A task reads events until they have this many samples, and then fits them in turn. It is a choice: they
-# take about 80 MB, and with a quarter as many a scan of long sample files is 7% slower.
+# take about 80 MB, and fewer make a scan of long sample files a little slower.
 _SAMPLES_IN_TURN = 2**18
 _IMPORT_BATCH = 128  # the events that one task imports; the smallest default tile, whose chunk it reads whole
 _NO_CONTEXT = {"context": ""}  # for the pages of an earlier release
