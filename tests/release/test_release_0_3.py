@@ -1,8 +1,8 @@
 """release-0.3.0.zip holds a store of five events as that release wrote it, and the folder of one pair.
 
-Two events are precessing images with a joint analysis, two have aligned spins, and one is a public alert. The
-store has a catalog size, a background and a dropped event. No sample file is left. To keep the archive small,
-the selection grid repeats 32 binaries, and the runs in the pair's folder are thinned.
+Two events are the images of tests/strain/small.py, with a joint analysis. Two are from tests/data, and one is
+a made-up alert. The store has a catalog size, a background and a dropped event. No sample file is left. To
+keep the archive small, the selection grid repeats 32 binaries, and the runs in the pair's folder are thinned.
 """
 
 import json
@@ -17,8 +17,8 @@ import lensscan
 from harness.samples import threaded_client
 from lensscan.store.variables import STORED_PAIR_NAMES
 
-PAIR = "PRE013", "PRE018"
-TRUE_COHERENCE = 4.688  # log10 C of that pair under paper-log-uniform, from its strain
+PAIR = "first", "second"
+TRUE_COHERENCE = 2.648  # log10 C of that pair under paper-log-uniform, from its strain
 
 
 @pytest.fixture
